@@ -1,0 +1,59 @@
+"""Eigenvalue densities of sparse symmetric matrices by the cavity method."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from dcavity.errors import AccuracyWarning, DcavityError, InputError
+
+if TYPE_CHECKING:
+    from dcavity import ensembles, laws
+    from dcavity.density import spectral_density
+    from dcavity.experiment import Experiment, load_experiment
+    from dcavity.infinite import infinite_size_density
+    from dcavity.peaks import peak_weights
+    from dcavity.readers import read_matrix
+    from dcavity.runner import run
+    from dcavity.store import open_results
+
+__version__ = version("dcavity")
+
+__all__ = [
+    "AccuracyWarning",
+    "DcavityError",
+    "Experiment",
+    "InputError",
+    "ensembles",
+    "infinite_size_density",
+    "laws",
+    "load_experiment",
+    "open_results",
+    "peak_weights",
+    "read_matrix",
+    "run",
+    "spectral_density",
+]
+
+# Imported on first use, so that start-up pays for neither numba, Dask nor Zarr.
+_HOMES = {
+    "Experiment": "experiment",
+    "infinite_size_density": "infinite",
+    "load_experiment": "experiment",
+    "open_results": "store",
+    "peak_weights": "peaks",
+    "read_matrix": "readers",
+    "run": "runner",
+    "spectral_density": "density",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"dcavity.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"dcavity.{name}")
+    raise AttributeError(f"module 'dcavity' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

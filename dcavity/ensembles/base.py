@@ -1,0 +1,144 @@
+"""What all ensembles share: parameters that may be swept, and a way to draw."""
+
+import itertools
+import json
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
+
+from dcavity.errors import InputError
+from dcavity.resources import require_memory
+from dcavity.settings import Integer, Settings, plain, require_distinct
+
+# Pairs of nodes are numbered in 64 bits.
+Size = Annotated[Integer, Field(ge=1, le=10**9)]
+
+
+def as_json(structure: Any, expected: str) -> BeforeValidator:
+    """Keep a table or matrix as canonical JSON text, so that it can label a dimension."""
+    adapter = TypeAdapter(structure)
+
+    def convert(value: Any) -> str:
+        try:
+            parsed = adapter.validate_python(json.loads(value) if isinstance(value, str) else value)
+        except (ValidationError, json.JSONDecodeError):
+            raise ValueError(f"must be {expected}, not {value!r}") from None
+        return json.dumps(parsed, sort_keys=True)
+
+    return BeforeValidator(convert)
+
+
+class Footprint(NamedTuple):
+    """The expected size of one sample."""
+
+    rows: int  # eigenvalues
+    nodes: int  # of the graph that carries the messages
+    entries: int  # messages
+
+
+def _depth(value: Any) -> int:
+    if not isinstance(value, list):
+        return 0
+    return 1 + (_depth(value[0]) if value else 0)
+
+
+class Ensemble(Settings):
+    """A distribution over sparse matrices, or several where a parameter is a list."""
+
+    kind: ClassVar[str]
+    # How deeply lists nest in a single value of a parameter. One level more is a sweep.
+    list_depths: ClassVar[dict[str, int]] = {}
+
+    def __init__(self, /, **settings: Any) -> None:
+        settings = {name: plain(value) for name, value in settings.items()}
+        swept = {name: value for name, value in settings.items() if self._sweeps(name, value)}
+        for name, values in swept.items():
+            if not values or any(self._sweeps(name, value) for value in values):
+                raise InputError(f"{name} = {values}: a sweep is a flat list of one value or more")
+        super().__init__(**settings | {name: values[0] for name, values in swept.items()})
+        if not swept:
+            return
+        points = [
+            type(self)(**settings | dict(zip(swept, values, strict=True)))
+            for values in itertools.product(*swept.values())
+        ]
+        stride = len(points)
+        for name, values in swept.items():
+            stride //= len(values)
+            labels = tuple(getattr(points[k * stride], name) for k in range(len(values)))
+            require_distinct(name, labels)
+            held = self.__dict__ if name in self.__dict__ else self.__pydantic_extra__
+            assert held is not None
+            held[name] = labels
+
+    @classmethod
+    def _sweeps(cls, name: str, value: Any) -> bool:
+        depth = cls.list_depths.get(name, 0)
+        if isinstance(value, list) and value and isinstance(value[0], str):
+            return True
+        return _depth(value) > depth
+
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter by name; a swept one is a tuple."""
+        return self.__dict__ | dict(sorted((self.__pydantic_extra__ or {}).items()))
+
+    def settings(self) -> dict[str, Any]:
+        """The ensemble as its TOML table."""
+        return {"kind": self.kind} | {name: plain(v) for name, v in self.parameters().items()}
+
+    @property
+    def swept(self) -> dict[str, tuple[Any, ...]]:
+        """The parameters that were given as lists."""
+        return {name: v for name, v in self.parameters().items() if isinstance(v, tuple)}
+
+    def at(self, **values: Any) -> Self:
+        """The same ensemble with these parameters replaced."""
+        return type(self)(**self.parameters() | values)
+
+    def points(self) -> Iterator[tuple[tuple[int, ...], Self]]:
+        """Each combination of swept values: its position in the sweep, and its ensemble."""
+        swept = self.swept
+        for position in np.ndindex(*map(len, swept.values())):
+            chosen = {name: swept[name][k] for name, k in zip(swept, position, strict=True)}
+            yield position, self.at(**chosen)
+
+    def sample(self, rng: np.random.Generator | int) -> sp.csr_array:
+        """Draw one matrix.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator or int
+            The source of randomness, or a seed for one.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            The matrix. `Covariance` gives its factor X, for ``operator="gram"``.
+        """
+        self.require_single()
+        return self._draw(np.random.default_rng(rng))
+
+    def require_single(self) -> None:
+        """Refuse to treat a sweep as one ensemble."""
+        for name, values in self.swept.items():
+            raise InputError(f"{name} is a list. Choose one value, as in .at({name}={values[0]!r})")
+
+    def _require_room(self) -> None:
+        _, nodes, entries = self.footprint()
+        require_memory(24 * nodes + 64 * entries, f"one sample of {self!r}")
+
+    @property
+    def solved_as(self) -> str:
+        """The `operator` under which `spectral_density` gives a sample's spectrum."""
+        return "matrix"
+
+    @abstractmethod
+    def footprint(self) -> Footprint:
+        """The expected size of one sample."""
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator) -> sp.csr_array: ...

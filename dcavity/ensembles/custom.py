@@ -1,0 +1,132 @@
+"""An ensemble given by the user's own function."""
+
+import contextlib
+import inspect
+import math
+import pkgutil
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import scipy.sparse as sp
+from pydantic import ConfigDict, PrivateAttr, model_validator
+
+from dcavity.ensembles.base import Ensemble, Footprint
+from dcavity.errors import InputError
+
+_TRIAL_DRAWS = 3
+
+
+class Custom(Ensemble):
+    """Matrices drawn by ``function(rng, **parameters)``.
+
+    The function must take all its randomness from `rng`. It is imported only to draw a matrix,
+    never to open a store.
+
+    Parameters
+    ----------
+    function : callable or str
+        The function, or its name as ``"module:function"``. The module may be in the working folder.
+    operator : {"matrix", "laplacian", "normalized-laplacian", "gram", "hollow-gram"}
+        The operator to form from the matrix that the function returns.
+    **parameters
+        Numbers, strings or booleans for the function. A list is swept.
+
+    Examples
+    --------
+    >>> def chain(rng, n):
+    ...     hopping = rng.normal(size=n - 1)
+    ...     return sp.diags_array([hopping, hopping], offsets=[-1, 1])
+    >>> Custom(chain, n=50).sample(0).nnz
+    98
+    """
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    kind: ClassVar[str] = "custom"
+    function: str
+    operator: Literal["matrix", "laplacian", "normalized-laplacian", "gram", "hollow-gram"] = (
+        "matrix"
+    )
+    _callable: Callable[..., Any] | None = PrivateAttr(default=None)
+
+    def __init__(self, /, function: Callable[..., Any] | str | None = None, **settings: Any):
+        if callable(function):
+            named: Any = function if hasattr(function, "__qualname__") else type(function)
+            super().__init__(function=f"{named.__module__}:{named.__qualname__}", **settings)
+            self._callable = function
+        elif isinstance(function, str) and re.fullmatch(r"[\w.]+:[\w.<>]+", function):
+            super().__init__(function=function, **settings)
+        else:
+            raise InputError(f"function = {function!r}: must be a function or 'module:function'")
+
+    @model_validator(mode="after")
+    def _storable(self) -> Self:
+        for name, value in self._arguments().items():
+            if name in ("kind", "rng") or not name.isidentifier() or hasattr(type(self), name):
+                raise InputError(f"{name!r} cannot be the name of a parameter")
+            if not (isinstance(value, str | int) or (type(value) is float and math.isfinite(value))):
+                raise InputError(f"{name} = {value!r}: must be a finite number, string or boolean")
+        return self
+
+    def _arguments(self) -> dict[str, Any]:
+        return self.__pydantic_extra__ or {}
+
+    @property
+    def solved_as(self) -> str:
+        """The `operator` under which `spectral_density` gives a sample's spectrum."""
+        return self.operator
+
+    def at(self, **values: Any) -> Self:
+        """The same ensemble with these parameters replaced."""
+        settings = self.parameters() | values
+        if settings["function"] == self.function:
+            settings["function"] = self._callable or self.function
+        return type(self)(**settings)
+
+    def resolve(self) -> Callable[..., Any]:
+        """Import the function, and check that it takes these parameters."""
+        function = self._callable or _import(self.function)
+        try:
+            inspect.signature(function).bind(None, **self._arguments())
+        except TypeError as error:
+            call = ", ".join(["rng", *(f"{name}=..." for name in self._arguments())])
+            raise InputError(f"function {self.function} cannot take ({call}): {error}") from None
+        return function
+
+    def footprint(self) -> Footprint:
+        """The size of a trial sample, or of n rows if the parameter n is larger."""
+        self.resolve()
+        n = self._arguments().get("n")
+        least = n if isinstance(n, int) else 1
+        for seed in range(_TRIAL_DRAWS):
+            # A function that raises is reported by each sample, with its parameters and index.
+            with contextlib.suppress(Exception):
+                matrix = self.sample(seed)
+                rows = max(matrix.shape[0], least)
+                if "gram" in self.operator:
+                    return Footprint(rows, rows + matrix.shape[1], 2 * matrix.nnz)
+                return Footprint(rows, rows, matrix.nnz)
+        return Footprint(least, least, 0)
+
+    def _draw(self, rng: np.random.Generator) -> sp.csr_array:
+        matrix = self.resolve()(rng, **self._arguments())
+        if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.ndim != 2:
+            raise InputError(
+                f"function {self.function} returned {type(matrix).__name__}, not a sparse matrix"
+            )
+        return sp.csr_array(matrix)
+
+
+def _import(name: str) -> Callable[..., Any]:
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)  # last, so that a stray file cannot shadow a library
+    try:
+        return pkgutil.resolve_name(name)
+    except Exception as error:
+        raise InputError(
+            f"function = {name!r} cannot be imported: {type(error).__name__}: {error}"
+        ) from error

@@ -1,0 +1,175 @@
+"""From a user's matrix to the operator whose spectrum is wanted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcavity.errors import InputError
+from dcavity.resources import require_memory
+
+OPERATORS = ("matrix", "laplacian", "normalized-laplacian", "gram", "hollow-gram")
+
+# Products such as D A D are symmetric only to a few units in the last place.
+_ROUNDING_UNITS = 100
+# Beyond these, squares of entries leave the range of a double.
+_SMALLEST, _LARGEST = 1e-140, 1e140
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A Hermitian matrix H, or X Xᴴ held as its factor X.
+
+    `matrix` is in canonical CSR form, in double precision and without explicit zeros.
+    `hollow` drops the diagonal of X Xᴴ.
+    """
+
+    matrix: sp.csr_array
+    gram: bool = False
+    hollow: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of eigenvalues."""
+        return int(self.matrix.shape[0])
+
+    @cached_property
+    def scale(self) -> float:
+        """The order of magnitude of the non-zero eigenvalues; 1 for a zero matrix."""
+        data = self.matrix.data
+        if not data.size:
+            return 1.0
+        occupied = np.count_nonzero(np.diff(self.matrix.indptr))
+        mean_square = float(np.einsum("i,i", data, data.conj()).real) / int(occupied)
+        return mean_square if self.gram else mean_square**0.5
+
+    @cached_property
+    def row_squares(self) -> np.ndarray:
+        """Σ_j |M_ij|² for each row, which is the diagonal of X Xᴴ."""
+        return np.asarray(abs(self.matrix).power(2).sum(axis=1))
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """The operator times a vector or a block of column vectors."""
+        if not self.gram:
+            return self.matrix @ block
+        product = self.matrix @ (self.matrix.conj(copy=False).T @ block)
+        return product - (self.row_squares * block.T).T if self.hollow else product
+
+
+def build_operator(matrix: Any, kind: str = "matrix") -> Operator:
+    """Validate a sparse or dense `matrix`, which is never modified, and form an operator."""
+    if kind not in OPERATORS:
+        raise InputError(f"operator = {kind!r} is unknown. Choose from: {', '.join(OPERATORS)}.")
+    canonical = _canonical(matrix)
+    if kind in ("gram", "hollow-gram"):
+        _require_range(canonical, _SMALLEST**0.5, _LARGEST**0.5)
+        return Operator(canonical, gram=True, hollow=kind == "hollow-gram")
+    _require_range(canonical, _SMALLEST, _LARGEST)
+    stored = matrix.dtype if matrix.dtype.kind in "fc" else np.float64
+    precision = max(np.finfo(stored).eps, np.finfo(np.float64).eps)
+    hermitian = _hermitian(canonical, min(_ROUNDING_UNITS * float(precision), 1e-5))
+    if kind == "matrix":
+        return Operator(hermitian)
+    return Operator(laplacian(hermitian, normalized=kind == "normalized-laplacian"))
+
+
+def laplacian(adjacency: sp.csr_array, *, normalized: bool = False) -> sp.csr_array:
+    """D − A, or D^(−1/2) (D − A) D^(−1/2) with zero for an isolated node.
+
+    D holds the row sums of A; for complex A, the magnetic Laplacian, those of |A|.
+    """
+    magnitudes = abs(adjacency) if np.iscomplexobj(adjacency.data) else adjacency
+    degree = np.asarray(magnitudes.sum(axis=1))
+    result = sp.csr_array(sp.diags_array(degree) - adjacency)
+    if normalized:
+        connected = np.diff(adjacency.indptr) > 0
+        if (bad := np.flatnonzero(connected & (degree <= 0))).size:
+            raise InputError(
+                "the normalized Laplacian needs positive weighted degrees, "
+                f"but the entries of row {bad[0]} (counted from 0) sum to {degree[bad[0]]:g}"
+            )
+        root = np.sqrt(degree)
+        result.data /= np.repeat(root, np.diff(result.indptr)) * root[result.indices]
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    return result
+
+
+def _canonical(matrix: Any) -> sp.csr_array:
+    if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)):
+        raise InputError(f"expected a scipy sparse or numpy matrix, not {type(matrix).__name__}")
+    if matrix.ndim != 2:
+        raise InputError(f"the matrix must have two dimensions, but its shape is {matrix.shape}")
+    if matrix.dtype.kind not in "biufc":
+        raise InputError(f"the matrix must hold numbers, not {matrix.dtype}")
+    if matrix.shape[0] == 0:
+        raise InputError("the matrix has no rows, so it has no spectrum")
+    if np.ma.is_masked(matrix):
+        raise InputError("the matrix has masked entries. Fill them first.")
+    require_memory(16 * max(matrix.shape), f"a matrix of shape {matrix.shape}")
+    dtype = np.complex128 if matrix.dtype.kind == "c" else np.float64
+    if not sp.issparse(matrix):
+        result = sp.csr_array(np.asarray(matrix, dtype))
+    elif matrix.dtype.kind == "b":  # a repeated True is still True
+        result = sp.csr_array(matrix, copy=True)
+        result.sum_duplicates()
+        result = result.astype(dtype)
+    elif matrix.format == "coo":  # widen first, or repeated small integers overflow
+        result = sp.csr_array((matrix.data.astype(dtype), matrix.coords), shape=matrix.shape)
+    else:
+        result = sp.csr_array(matrix, dtype=dtype, copy=True)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    if not np.isfinite(result.data).all():
+        where = np.flatnonzero(~np.isfinite(result.data))[0]
+        row, column = _position(result, where)
+        raise InputError(
+            f"the matrix has a NaN or infinite entry: [{row}, {column}] = {result.data[where]}"
+            " (counted from 0)"
+        )
+    if dtype is np.complex128 and not result.data.imag.any():
+        return result.real.copy()
+    return result
+
+
+def _require_range(matrix: sp.csr_array, smallest: float, largest: float) -> None:
+    if matrix.nnz and not smallest <= (top := np.abs(matrix.data).max()) <= largest:
+        raise InputError(
+            f"the largest entry of the matrix is {top:g}. "
+            f"Rescale it to lie between {smallest:g} and {largest:g}."
+        )
+
+
+def _position(matrix: sp.csr_array, entry: int) -> tuple[int, int]:
+    return int(np.searchsorted(matrix.indptr, entry, side="right") - 1), int(matrix.indices[entry])
+
+
+def _hermitian(matrix: sp.csr_array, rounding: float) -> sp.csr_array:
+    rows, columns = matrix.shape
+    if rows != columns:
+        raise InputError(
+            f"the matrix is {rows} × {columns}, not square. "
+            "For the spectrum of X Xᵀ choose the operator 'gram'."
+        )
+    columnwise = matrix.tocsc()
+    if (
+        np.array_equal(columnwise.indptr, matrix.indptr)
+        and np.array_equal(columnwise.indices, matrix.indices)
+        and np.array_equal(columnwise.data.conj(), matrix.data)
+    ):
+        return matrix
+    adjoint = sp.csr_array(columnwise.conj().T)
+    # Judged against the two rows it joins, so that a large block cannot hide a small one's fault.
+    excess = abs(matrix - adjoint)
+    norm = abs(matrix).max(axis=1).toarray().ravel()
+    allowed = rounding * np.minimum(np.repeat(norm, np.diff(excess.indptr)), norm[excess.indices])
+    if (bad := np.flatnonzero(excess.data > allowed)).size:
+        i, j = _position(excess, bad[0])
+        symmetric = "symmetric (Hermitian)" if np.iscomplexobj(matrix.data) else "symmetric"
+        raise InputError(
+            f"the matrix is not {symmetric}: entry [{i}, {j}] is {matrix[i, j]} "
+            f"but [{j}, {i}] is {matrix[j, i]} (counted from 0)"
+        )
+    return _canonical((matrix + adjoint) / 2)

@@ -1,0 +1,1 @@
+"""Numerical methods: operator → graph → engines, diagonalisation and Lanczos."""

@@ -1,0 +1,77 @@
+"""The weighted graph on which every operator obeys one recursion."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcavity.operators import Operator
+
+
+@dataclass(frozen=True)
+class CavityGraph:
+    """Squared weights w²_ij and local terms t_i = slope_i z − offset_i.
+
+    Energies are measured from `centre` in units of `unit`, so that weights are of order one
+    whatever the scale of the matrix. The first `counted` nodes carry the density.
+    """
+
+    w2: sp.csr_array
+    slope: np.ndarray
+    offset: np.ndarray
+    counted: int
+    unit: float
+    centre: float = 0.0
+    even: bool = False  # the density is symmetric about the centre
+
+
+class Block(NamedTuple):
+    """What an engine returns for some of the points."""
+
+    points: np.ndarray  # their positions in z
+    im_delta: np.ndarray  # Im Δ_i: (counted nodes, points)
+    re_delta: np.ndarray
+    converged: np.ndarray
+    sweeps: np.ndarray
+
+
+def build_graph(operator: Operator) -> CavityGraph:
+    """The graph of H, or the bipartite graph of X for X Xᴴ."""
+    return _bipartite(operator) if operator.gram else _symmetric(operator.matrix)
+
+
+def _squared(matrix: sp.csr_array, unit: float) -> sp.csr_array:
+    data = np.abs(matrix.data)
+    data /= unit
+    return sp.csr_array((np.square(data, out=data), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _symmetric(matrix: sp.csr_array) -> CavityGraph:
+    n = matrix.shape[0]
+    diagonal = matrix.diagonal().real
+    if diagonal.any():
+        matrix = sp.csr_array(matrix - sp.diags_array(diagonal))
+    even = bool((diagonal == diagonal[0]).all())
+    centre = float(diagonal[0]) if even else 0.0
+    unit = Operator(matrix).scale if matrix.nnz else float(np.abs(diagonal).max() or 1)
+    offset = (diagonal - centre) / unit
+    return CavityGraph(_squared(matrix, unit), np.ones(n), offset, n, unit, centre, even)
+
+
+def _bipartite(operator: Operator) -> CavityGraph:
+    rows, columns = operator.matrix.shape
+    unit = operator.scale
+    right = _squared(operator.matrix, unit**0.5)
+    below = right.tocsc()
+    w2 = sp.csr_array(
+        (
+            np.concatenate([right.data, below.data]),
+            np.concatenate([right.indices + np.int64(rows), below.indices]),
+            np.concatenate([right.indptr, below.indptr[1:] + np.int64(right.nnz)]),
+        ),
+        shape=(rows + columns, rows + columns),
+    )
+    dropped = operator.row_squares / unit if operator.hollow else np.zeros(rows)
+    slope = np.concatenate([np.ones(rows), np.zeros(columns)])
+    return CavityGraph(w2, slope, -np.concatenate([dropped, np.ones(columns)]), rows, unit)
