@@ -1,0 +1,135 @@
+"""A Dask cluster on this machine: a scheduler here, and one child process for each worker.
+
+Dask's LocalCluster starts workers through multiprocessing, which runs the user's script again in
+each. These are plain subprocesses, which end as soon as the pipe from this process closes.
+"""
+
+import asyncio
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import dask
+from distributed import Client, Worker
+
+from dcavity.errors import DcavityError
+from dcavity.resources import available_cores, available_memory, format_bytes, require_memory
+from dcavity.runner.cluster import LOOPBACK, QUIET, Cluster, own_scheduler, silenced
+from dcavity.runner.plan import Plan
+
+logger = logging.getLogger("dcavity")
+
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
+)
+PROCESS_BYTES = 250 * 2**20  # a worker with its libraries loaded
+
+# Ctrl-C reaches the whole process group, and only the coordinator should answer it.
+_WORKER = (
+    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[3:]; "
+    "from dcavity.runner.local import serve; serve(*sys.argv[1:3])"
+)
+
+
+def count_workers(plan: Plan, workers: int | None) -> int:
+    """The workers asked for, or one for each core as far as memory allows."""
+    plan.require_memory()
+    each, samples = plan.memory() + PROCESS_BYTES, sum(plan.missing().values())
+    if workers is None:
+        return max(1, min(available_cores(), available_memory() // each, samples))
+    workers = max(1, min(workers, samples))
+    require_memory(
+        workers * each, f"workers = {workers}, at {format_bytes(each)} each,", "Use fewer workers."
+    )
+    return workers
+
+
+class LocalCluster(Cluster):
+    def __init__(self, client: Client, timeout: float | None, workers: int, scratch: str) -> None:
+        super().__init__(client, timeout)
+        self.threads = self._workers = workers
+        self._scratch = scratch
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._ever_connected = False
+        self._deaths = 0
+
+    def start(self) -> None:
+        while len(self._processes) < self._workers:
+            address = self.client.scheduler.address
+            arguments = [address, self._scratch, *map(str, sys.path)]
+            self._processes.append(
+                subprocess.Popen(
+                    [sys.executable, "-c", _WORKER, *arguments],
+                    stdin=subprocess.PIPE,
+                    env=os.environ | ONE_THREAD,
+                )
+            )
+
+    def tend(self, seconds_left: float, samples_left: int) -> bool:
+        for process in [each for each in self._processes if each.poll() is not None]:
+            self._processes.remove(process)
+            process.communicate()
+            self._deaths += 1
+            if not self._ever_connected and self._deaths > 3 * self._workers:
+                raise DcavityError(f"local workers end with code {process.returncode} on starting.")
+            logger.warning("A worker ended with code %d. Starting another.", process.returncode)
+        self.start()
+        connected = super().tend(seconds_left, samples_left)
+        self._ever_connected |= connected
+        self.threads = self._workers
+        return connected
+
+    def check_workers(self, plan: Plan) -> None:
+        """They run this very installation, and `count_workers` has seen to their memory."""
+
+    def stop(self) -> None:
+        # Killing is safe at any moment, and needs no sample to finish first.
+        for process in self._processes:
+            process.kill()
+        for process in self._processes:
+            process.communicate()
+
+
+@contextmanager
+def local_cluster(workers: int, *, dashboard: bool, timeout: float | None) -> Iterator[Cluster]:
+    # A worker that is busy in LAPACK may miss its heartbeats; here a dead one is seen directly.
+    scheduler = own_scheduler(dashboard=dashboard, host=LOOPBACK, port=0, worker_ttl="30d")
+    with tempfile.TemporaryDirectory(prefix="dcavity-") as scratch, scheduler as client:
+        cluster = LocalCluster(client, timeout, workers, scratch)
+        try:
+            cluster.start()
+            yield cluster
+        finally:
+            cluster.stop()
+
+
+def serve(address: str, scratch: str) -> None:
+    """Be a worker until the coordinator is gone."""
+
+    def end_with_coordinator() -> None:
+        os.read(0, 1)
+        shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(0)
+
+    async def work() -> None:
+        async with Worker(
+            address,
+            nthreads=1,
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            local_directory=scratch,
+            memory_limit=0,
+            death_timeout=60,
+        ) as worker:
+            await worker.finished()
+
+    threading.Thread(target=end_with_coordinator, daemon=True).start()
+    with dask.config.set(QUIET), silenced():
+        asyncio.run(work())
+    os._exit(0)  # without waiting for a sample that nobody will collect

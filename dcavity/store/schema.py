@@ -1,0 +1,121 @@
+"""What a store holds: every variable, its coordinates, and the size of a chunk."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcavity.experiment import Experiment
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array with an entry for each sample. Its dimensions follow the swept parameters."""
+
+    dims: tuple[str, ...]
+    dtype: str
+    fill: float
+    meaning: str
+    option: str | None = None  # the experiment's setting that asks for it
+
+
+_CURVE = ("epsilon", "sample", "lam")
+VARIABLES = {
+    "rho": Variable(_CURVE, "float64", math.nan, "spectral density"),
+    "converged": Variable(_CURVE, "bool", False, "whether the recursion converged"),
+    "sweeps": Variable(_CURVE, "int32", 0, "sweeps of the recursion"),
+    "eigenvalues": Variable(("sample", "index"), "float64", math.nan, "eigenvalues", "diagonalize"),
+    "peak_weight": Variable(("sample", "peak"), "float64", math.nan, "Dirac peak weight", "peaks"),
+    "rho_typical": Variable(_CURVE, "float64", math.nan, "typical density", "localization"),
+    "ipr": Variable(_CURVE, "float64", math.nan, "inverse participation ratio", "localization"),
+    "rho_by_degree": Variable(
+        ("epsilon", "sample", "degree", "lam"),
+        "float64",
+        math.nan,
+        "density on the nodes of each degree",
+        "localization",
+    ),
+    "fingerprint": Variable(("sample",), "int64", -1, "checksum of the sample's matrix"),
+    "done": Variable(("sample",), "bool", False, "whether the sample is stored"),
+}
+
+_CHUNK_BYTES = 16 * 2**20
+_CHUNK_SECONDS = 60.0  # the most work to lose with one chunk
+_BRIEF_SECONDS = 0.1  # writing a chunk would cost a noticeable share of this
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The arrays of an experiment's store.
+
+    ``rows`` is the size of the largest matrix, and ``seconds`` the modelled cost of the dearest
+    sample. Neither depends on the number of samples, the workers or the clock.
+    """
+
+    experiment: Experiment
+    rows: int
+    seconds: float
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {
+            name: variable
+            for name, variable in VARIABLES.items()
+            if variable.option is None or getattr(self.experiment, variable.option)
+        }
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """All coordinates but ``sample``: vectors for dimensions, scalars for the rest."""
+        experiment, ensemble = self.experiment, self.experiment.ensemble
+        coordinates = {}
+        for name, value in ensemble.parameters().items():
+            if name in ensemble.swept:
+                coordinates[name] = _labels(ensemble.swept[name])
+            elif isinstance(value, int | float | str):
+                coordinates[name] = _labels([value]).reshape(())
+        coordinates["epsilon"] = np.array(experiment.epsilon, dtype=float)
+        coordinates["lam"] = np.asarray(experiment.grid.lam, dtype=float)
+        if experiment.diagonalize:
+            coordinates["index"] = np.arange(self.rows)
+        if experiment.peaks:
+            coordinates["peak"] = np.array(experiment.peaks, dtype=float)
+        if experiment.localization:
+            coordinates["degree"] = np.arange(experiment.max_degree + 1)
+        return coordinates
+
+    def sizes(self, name: str) -> dict[str, int]:
+        """The dimensions of a variable, in order, with their lengths."""
+        lengths = {dim: len(values) for dim, values in self.coordinates().items() if values.ndim}
+        lengths["sample"] = self.experiment.samples
+        dims = (*self.experiment.ensemble.swept, *VARIABLES[name].dims)
+        return {dim: lengths[dim] for dim in dims if dim in lengths}
+
+    def chunks(self, name: str, length: int) -> tuple[int, ...]:
+        """A chunk is ``length`` samples at one point of the sweep, whole along the other axes."""
+        cut = dict.fromkeys(self.experiment.ensemble.swept, 1) | {"sample": length}
+        return tuple(cut.get(dim, size) for dim, size in self.sizes(name).items())
+
+    def sample_bytes(self) -> int:
+        return sum(
+            math.prod(self.chunks(name, 1)) * np.dtype(variable.dtype).itemsize
+            for name, variable in self.variables.items()
+        )
+
+    def chunk_length(self) -> int:
+        """Samples to a chunk: 32, up to 128 if they are tiny, fewer if dear or large."""
+        length, sample_bytes = 32, self.sample_bytes()
+        while length < 128 and length * self.seconds < _BRIEF_SECONDS:
+            length *= 2
+        while length > 1 and (
+            length * self.seconds > _CHUNK_SECONDS or length * sample_bytes > _CHUNK_BYTES
+        ):
+            length //= 2
+        return length
+
+
+def _labels(values: Any) -> np.ndarray:
+    labels = np.array(values)
+    return labels if labels.dtype.kind in "bif" else np.array([str(v) for v in values], dtype="T")
