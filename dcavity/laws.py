@@ -23,7 +23,7 @@ from dcavity.errors import InputError
 __all__ = ["ema", "kesten_mckay", "marchenko_pastur", "sda", "sema", "wigner"]
 
 Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
+Complex = NDArray[np.complexfloating]
 
 
 def wigner(lam: ArrayLike, j: float = 1, *, epsilon: float = 0.0) -> Real:
@@ -189,7 +189,7 @@ def _cubic_roots(a: ArrayLike, b: ArrayLike, c: ArrayLike) -> Complex:
     return x
 
 
-def _pick(roots: Complex, score: Real) -> Complex:
+def _pick(roots: Complex, score: NDArray[np.floating]) -> Complex:
     return np.take_along_axis(roots, score.argmax(axis=-1)[..., None], axis=-1)[..., 0]
 
 

@@ -1,6 +1,6 @@
 """The look of every figure, and how a figure or a table reaches the disk.
 
-Nothing here touches pyplot or leaves a matplotlib setting changed.
+No matplotlib setting is left changed, and only `pyplot_figure` touches pyplot.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from dcavity.errors import DcavityError, InputError
 
@@ -27,7 +28,7 @@ LAW = "#222222"
 
 _STYLE: Any = {
     "axes.labelsize": 11,
-    "axes.prop_cycle": mpl.cycler(color=COLORS),
+    "axes.prop_cycle": cycler(color=COLORS),
     "axes.titlesize": 10,
     "figure.titlesize": 10,
     "legend.fontsize": 9,
@@ -49,6 +50,21 @@ def style() -> AbstractContextManager[None]:
 def new_figure(size: tuple[float, float] = PANEL) -> Figure:
     """A figure that pyplot does not know of, so that it needs no display and no closing."""
     return Figure(figsize=size, layout="constrained")
+
+
+@contextmanager
+def pyplot_figure() -> Iterator[Figure]:
+    """A figure that a notebook will show. It is closed again if drawing on it fails."""
+    from matplotlib import pyplot
+
+    # Outside the style: leaving that would undo the set-up of a backend that starts here.
+    figure = pyplot.figure(figsize=PANEL, layout="constrained")
+    try:
+        with style():
+            yield figure
+    except BaseException:
+        pyplot.close(figure)
+        raise
 
 
 def check_output(path: str | os.PathLike[str], suffixes: tuple[str, ...] = FIGURE_SUFFIXES) -> Path:

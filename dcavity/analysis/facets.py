@@ -1,0 +1,90 @@
+"""A whole figure: one panel, or a panel for each point of a sweep."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dcavity.analysis.figure import PANEL, style
+from dcavity.analysis.labels import point_label, title
+from dcavity.analysis.plot import draw, layout, legend_entries, selections
+from dcavity.analysis.stored import finished
+from dcavity.errors import InputError
+from dcavity.settings import suggest
+
+_FEW_PANELS = 9
+_MOST_PANELS = 36
+_FACET = (3.7, 2.7)  # inches
+
+
+def draw_panel(ax: Axes, ds: xr.Dataset, name: str, **options: Any) -> None:
+    """Everything on one Axes, with its legend and title."""
+    _require_samples(ds, name)
+    with style():
+        draw(ax, ds, name, **options)
+        _add_legend(ax)
+        ax.set_title(title(ds), wrap=True)
+
+
+def draw_facets(
+    figure: Figure, ds: xr.Dataset, name: str, *, by: str | Sequence[str] | None, **options: Any
+) -> None:
+    """Size an empty figure and fill it with a panel for each value of the dimensions ``by``."""
+    _, free = layout(ds, name, options.get("x"))
+    dims = _panel_dims(ds, name, free) if by is None else [by] if isinstance(by, str) else list(by)
+    for dim in dims:
+        if dim not in free or dims.count(dim) > 1:
+            raise InputError(f"cannot make panels by {dim!r}. {suggest(dim, free) if free else ''}")
+    count = math.prod(ds.sizes[dim] for dim in dims)
+    if count > _MOST_PANELS:
+        raise InputError(f"that would be {count} panels. Select fewer values of {', '.join(dims)}.")
+    _require_samples(ds, name)
+    with style():
+        if count == 1:
+            figure.set_size_inches(PANEL)
+            draw_panel(figure.add_subplot(), next(selections(ds, dims)), name, **options)
+            return
+        columns = ds.sizes[dims[-1]]
+        if len(dims) == 1 or not 1 < columns <= 6:
+            columns = count if count <= 3 else math.ceil(math.sqrt(count))
+        rows = math.ceil(count / columns)
+        figure.set_size_inches(_FACET[0] * columns, _FACET[1] * rows + 0.8)
+        for k, one in enumerate(selections(ds, dims)):
+            ax = figure.add_subplot(rows, columns, k + 1)
+            draw(ax, one, name, **options)
+            ax.set_title(point_label(one, dims).replace(", ", ",\n" if len(dims) > 2 else ", "))
+            if k % columns:
+                ax.set_ylabel("")
+            if k + columns < count:
+                ax.set_xlabel("")
+        entries = legend_entries(figure.axes)
+        across = min(len(entries), 3 * columns - 1)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
+        figure.suptitle(title(ds), wrap=True)
+
+
+def _panel_dims(ds: xr.Dataset, name: str, free: list[str]) -> list[str]:
+    """Densities get a panel each, to leave room for their comparisons, until there are many."""
+    crowded = math.prod(ds.sizes[dim] for dim in free) > _FEW_PANELS
+    if not free or (name == "rho" and not crowded):
+        return free
+    as_curves = "degree" if "degree" in free else max(free, key=ds.sizes.__getitem__)
+    return [dim for dim in free if dim != as_curves]
+
+
+def _add_legend(ax: Axes) -> None:
+    entries = legend_entries([ax])
+    if len(entries) > 6:
+        ax.legend(entries.values(), entries, loc="upper left", bbox_to_anchor=(1, 1))
+    elif len(entries) > 1:
+        ax.legend(entries.values(), entries, loc="best")
+
+
+def _require_samples(ds: xr.Dataset, name: str) -> None:
+    if not finished(ds, name).size or not (ds["done"] == 1).any():
+        raise InputError("no sample is done yet, so there is nothing to plot")

@@ -1,0 +1,107 @@
+"""The four numerical figures of Rogers, Pérez Castillo, Kühn and Takeda (2008)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dcavity.analysis import statistics
+from dcavity.analysis.figure import CAVITY, EXACT, LAW, new_figure, style
+from dcavity.analysis.labels import axis_label, title
+from dcavity.analysis.plot import draw_law
+from dcavity.analysis.stored import ensemble_of, finished
+from dcavity.analysis.theory import laws_for
+
+_PEAKS = {0.0: "0", 1.0: "1", math.sqrt(2): r"\sqrt{2}"}
+
+
+def paper_figure(preset: str, ds: xr.Dataset) -> Figure:
+    """The figure that belongs to a preset, from that preset's results."""
+    with style():
+        figure = new_figure((7.2, 4.6))
+        ax = figure.add_subplot(xlabel=axis_label("lam"), ylabel=axis_label("rho"))
+        FIGURES[preset](ax, ds)
+        ax.set_xlim(float(ds["lam"].min()), float(ds["lam"].max()))
+        ax.set_title(title(ds))
+    return figure
+
+
+def _bimodal(ax: Axes, ds: xr.Dataset) -> None:
+    tail = _inset(ax, (0.69, 0.58, 0.29, 0.39), xlim=(2.9, 4.3), ylim=(1e-5, 0.2), yscale="log")
+    _compare([ax, tail], ds)
+    ax.set_ylim(0, 0.34)
+    ax.legend(loc="upper left")
+
+
+def _gaussian(ax: Axes, ds: xr.Dataset) -> None:
+    _compare([ax], ds)
+    ax.set_ylim(bottom=0)
+    ax.legend(loc="upper left")
+
+
+def _covariance(ax: Axes, ds: xr.Dataset) -> None:
+    tail = _inset(ax, (0.55, 0.46, 0.42, 0.5), xlim=(2.3, 3.3), ylim=(1e-5, 0.1), yscale="log")
+    _compare([ax, tail], ds)
+    ax.set_ylim(0, 0.3)
+    ax.legend(loc="lower left", bbox_to_anchor=(0.04, 0))
+
+
+def _peaks(ax: Axes, ds: xr.Dataset) -> None:
+    centre = _inset(ax, (0.62, 0.5, 0.365, 0.47), xlim=(-1.6, 1.6), ylim=(0.1, 9), yscale="log")
+    mean = statistics.average(finished(ds, "rho"), "rho").compute()
+    sharp, broad = mean.isel(epsilon=0), mean.isel(epsilon=1)
+    exact = statistics.broadened(ds.isel(epsilon=1), None).compute()
+    epsilon = rf"$\epsilon$ = {float(broad['epsilon']):g}"
+    for axes in (ax, centre):
+        pale: dict[str, Any] = {"color": EXACT, "linewidth": 2.5, "alpha": 0.45}
+        axes.plot(exact["lam"], exact["rho"], label=f"diagonalisation, {epsilon}", **pale)
+        axes.plot(broad["lam"], broad["rho"], color=LAW, linewidth=0.6, label=f"cavity, {epsilon}")
+    # Every eighth point, placed so that none sits on the peaks at 0 and ±1.
+    _points(ax, sharp.isel(lam=slice(4, None, 8)), "o", CAVITY, r"cavity, $\epsilon$ = 0", size=2)
+    for at, symbol in _PEAKS.items():
+        for sign in ("-", "") if at else ("",):
+            lam = -at if sign else at
+            height = float(broad["rho"].sel(lam=lam, method="nearest"))
+            centre.text(lam, 1.1 * height, f"${sign}{symbol}$", ha="center", va="bottom", size=8)
+    ax.set_ylim(0, 0.8)
+    ax.legend(loc="upper left")
+
+
+def _compare(axes: list[Axes], ds: xr.Dataset) -> None:
+    """The cavity density at ε = 0, the histogram without its Dirac peaks, and the laws."""
+    cavity = statistics.average(finished(ds, "rho"), "rho").compute()
+    exact = statistics.histogram(ds, continuous=True).compute()
+    for ax in axes:
+        _points(ax, exact, "s", EXACT, "diagonalisation,\nDirac peaks removed", size=4.5)
+        _points(ax, cavity, "o", CAVITY, "cavity", size=2.5)
+        for law in laws_for(ensemble_of(ds)):
+            draw_law(ax, law, 0.0, np.array(ds["lam"]), LAW)
+
+
+def _points(ax: Axes, mean: xr.Dataset, marker: str, color: str, label: str, size: float) -> None:
+    if ax.get_yscale() == "log":
+        mean = mean.where(mean["rho"] > ax.get_ylim()[0])
+    look: dict[str, Any] = {"markersize": size, "markeredgewidth": 0.7, "elinewidth": 0.6}
+    look["fillstyle"] = "none" if marker == "s" else "full"
+    ax.errorbar(
+        mean["lam"], mean["rho"], mean["rho_stderr"], fmt=marker, color=color, label=label, **look
+    )
+
+
+def _inset(ax: Axes, box: tuple[float, float, float, float], **limits: Any) -> Axes:
+    inset = ax.inset_axes(box, **limits)
+    inset.tick_params(labelsize=8)
+    return inset
+
+
+FIGURES = {
+    "poisson-bimodal": _bimodal,
+    "poisson-peaks": _peaks,
+    "poisson-gaussian": _gaussian,
+    "covariance": _covariance,
+}

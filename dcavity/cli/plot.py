@@ -1,0 +1,85 @@
+"""``dcavity plot`` and ``dcavity export``: a store's means as a figure or a table."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dcavity.cli.console import console
+from dcavity.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Store = Annotated[str, typer.Argument(help="A store written by `dcavity run`, finished or not.")]
+Variable = Annotated[
+    str,
+    typer.Option(metavar="NAME", help="rho, peak_weight, rho_typical, ipr or rho_by_degree."),
+]
+Select = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="Keep one value of a dimension. May be repeated."),
+]
+
+
+def plot(
+    store: Store,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FIGURE", help="A .png, .pdf or .svg file.")
+    ],
+    variable: Variable = "rho",
+    select: Select = None,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Make panels by this dimension. May be repeated."),
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="A logarithmic axis, for the tails.")] = False,
+    exact: Annotated[bool, typer.Option(help="Show diagonalisation, where stored.")] = True,
+    laws: Annotated[bool, typer.Option(help="Show the laws that suit the ensemble.")] = True,
+) -> None:
+    """Draw a store's mean density with its errors, beside diagonalisation and the laws."""
+    from dcavity.analysis.facets import draw_facets
+    from dcavity.analysis.figure import check_output, new_figure, save_figure
+
+    check_output(output)
+    figure = new_figure()
+    ds = _open(store, select)
+    draw_facets(figure, ds, variable, by=by or None, log=log, exact=exact, laws=laws)
+    console.print(f"Wrote {save_figure(figure, output)}.")
+
+
+def export(
+    store: Store,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="TABLE", help="A .csv file.")],
+    variable: Variable = "rho",
+    select: Select = None,
+) -> None:
+    """Write a store's means, standard errors and numbers of samples as a CSV table."""
+    from dcavity.analysis.table import write_csv
+
+    console.print(f"Wrote {write_csv(_open(store, select), output, variable)}.")
+
+
+def _open(store: str, choices: list[str] | None) -> "xr.Dataset":
+    from dcavity.analysis.stored import select
+    from dcavity.store import open_results
+
+    ds = open_results(store)
+    for choice in choices or []:
+        name, equals, text = (part.strip() for part in choice.partition("="))
+        if not equals:
+            raise InputError(f"--select {choice}: expected NAME=VALUE, such as c=3")
+        numeric = name in ds.coords and ds[name].dtype.kind in "bif"
+        ds = select(ds, {name: _number(text) if numeric else text})
+    done = ds["done"].values
+    if 0 < done.sum() < done.size:
+        console.print(f"Only {done.sum():,} of {done.size:,} samples are done so far.")
+    return ds
+
+
+def _number(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return json.loads(text.lower()) if text.lower() in ("true", "false") else text
