@@ -1,6 +1,5 @@
 """The cavity density on a grid: choose the points, hand them to an engine, collect."""
 
-import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -21,6 +20,10 @@ ENGINES = ("numba", "scipy")
 # At ε = 0 every point moves by this much, in units of the weights: ordinary grids hit 0 and ±1,
 # where small trees divide by zero.
 _POLE_SHIFT = 1e-9
+# Where the continuous part itself diverges, the value would only reflect the shift. A point whose
+# density rests on huge Im Δ_i is therefore solved again farther off, and flagged if it changes.
+_SPIKY, _FARTHER = 300.0, 100.0
+_BRIEF_ENTRIES = 30_000
 _ULP = float(np.finfo(float).eps)
 
 
@@ -58,7 +61,7 @@ def solve_cavity(
         raise InputError(f"engine = {engine!r} is unknown. Choose from: {', '.join(ENGINES)}.")
     engine_class = import_module(f"dcavity.solvers.{engine}_engine").Engine
     graph = build_graph(operator)
-    z, source = _distinct_points(graph, np.asarray(lam, float), epsilon)
+    z, source, shift = _distinct_points(graph, np.asarray(lam, float), epsilon)
     kept = 0 if nodes is None else 8 * len(nodes) * (z.size + source.size)
     workspace = engine_class.workspace(len(graph.slope), graph.w2.nnz)
     require_memory(
@@ -68,34 +71,38 @@ def solve_cavity(
     )
     measure = _measurer(graph, epsilon, nodes, max_degree)
     solver = engine_class(graph)
+    brief = graph.w2.nnz < _BRIEF_ENTRIES
     del graph  # its weights are as large as the matrix, and the engine may have its own
-    stop = threading.Event()
-
-    def interrupt() -> None:
-        if stop.is_set():
-            raise KeyboardInterrupt
+    limit = max_sweeps or (MAX_SWEEPS if epsilon else solver.sweeps_on_axis)
+    stop = np.zeros(1, bool)
 
     def solve(start: int) -> dict[str, np.ndarray]:
         part = z[start : start + solver.width]
-        return measure(solver.solve(part, tol, max_sweeps or MAX_SWEEPS, interrupt))
+        found = measure(solver.solve(part, tol, limit, stop))
+        suspect = found.pop("spiky") & found["converged"]
+        if suspect.any():
+            farther = measure(solver.solve(part[suspect] + _FARTHER * shift, tol, limit, stop))
+            near = found["rho"][suspect]
+            found["converged"][suspect] = np.abs(farther["rho"] - near) <= 0.1 * near
+        return found
 
     starts = range(0, z.size, solver.width)
-    if threads == 1:
+    if threads == 1 and brief:
         found = _collect(map(solve, starts), z.size, source, progress)
-    else:
+    else:  # compiled code is deaf to Ctrl-C, so this thread only waits
         with ThreadPoolExecutor(threads) as pool:
             try:
                 found = _collect(pool.map(solve, starts), z.size, source, progress)
             finally:
-                stop.set()
+                stop[0] = True
                 pool.shutdown(cancel_futures=True)
     return Solution(**found)
 
 
 def _distinct_points(
     graph: CavityGraph, lam: np.ndarray, epsilon: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ascending z to solve, in the graph's units, and which of them serves each λ."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The ascending z to solve in the graph's units, which serves each λ, and the shift."""
     x = (lam - graph.centre) / graph.unit
     reach = np.abs(x).max()
     width = epsilon / graph.unit or _POLE_SHIFT * min(reach or 1, 1)
@@ -108,8 +115,8 @@ def _distinct_points(
     source[order] = np.cumsum(new) - 1
     x = x[order][new]
     if epsilon:
-        return x - 1j * width, source
-    return x + (width + 8 * _ULP * np.abs(x)) + 0j, source
+        return x - 1j * width, source, 0.0
+    return x + (width + 8 * _ULP * np.abs(x)) + 0j, source, width
 
 
 def _measurer(
@@ -132,10 +139,9 @@ def _measurer(
                 found["typical"] = np.exp(np.log(im).mean(axis=0)) / norm
                 found["ipr"] = width * (block.re_delta**2 + im**2).sum(axis=0) / total
                 found["by_degree"] = classes @ im / norm
+            spiky = False if epsilon else np.einsum("ij,ij->j", im, im) > _SPIKY * total
         converged = block.converged & np.isfinite(found["rho"])
-        # Adding zero turns −0.0 into 0.0.
-        found = {name: np.where(converged, values + 0.0, np.nan) for name, values in found.items()}
-        return found | {"converged": converged, "sweeps": block.sweeps.astype(np.int32)}
+        return found | {"converged": converged, "sweeps": block.sweeps, "spiky": spiky}
 
     return measure
 
@@ -158,4 +164,8 @@ def _collect(
             found[name][..., start:done] = values
         if progress:
             progress(int(np.count_nonzero(source < done)), source.size)
+    for values in found.values():
+        if values.dtype.kind == "f":
+            values += 0.0  # turns −0.0 into 0.0
+            values[..., ~found["converged"]] = np.nan
     return {name: values[..., source] for name, values in found.items()}

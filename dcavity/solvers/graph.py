@@ -27,11 +27,10 @@ class CavityGraph:
 
 
 class Block(NamedTuple):
-    """What an engine returns for some of the points."""
+    """What an engine returns for a batch of points."""
 
-    points: np.ndarray  # their positions in z
-    im_delta: np.ndarray  # Im Δ_i: (counted nodes, points)
-    re_delta: np.ndarray
+    re_delta: np.ndarray  # Δ_i: (counted nodes, points)
+    im_delta: np.ndarray
     converged: np.ndarray
     sweeps: np.ndarray
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from dcavity.solvers.convergence import GAP_DECAY, IMAGINARY_SLACK, ROUNDING
+from dcavity.solvers.convergence import GAP_DECAY, IMAGINARY_SLACK, MAX_SWEEPS, ROUNDING
 from dcavity.solvers.graph import Block, CavityGraph
 
 # Undamped simultaneous updates oscillate. Slow points gain from more damping, quick ones from less.
@@ -23,6 +23,8 @@ _FAN_IN = 8
 
 class Engine:
     """Solves a graph at batches of z."""
+
+    sweeps_on_axis = MAX_SWEEPS
 
     def __init__(self, graph: CavityGraph) -> None:
         self.graph = graph
@@ -44,10 +46,8 @@ class Engine:
         """Bytes that one thread needs."""
         return 300 * max(nodes + entries, _BLOCK_ENTRIES)
 
-    def solve(
-        self, z: np.ndarray, tol: float, max_sweeps: int, interrupt: Callable[[], None]
-    ) -> Block:
-        """Δ_i at each z. `interrupt` is called between sweeps and may raise."""
+    def solve(self, z: np.ndarray, tol: float, max_sweeps: int, stop: np.ndarray) -> Block:
+        """Δ_i at each z. Gives up once another thread sets ``stop[0]``."""
         with np.errstate(all="ignore"):  # a point that overflows is flagged instead
             t = self.graph.slope[:, None] * z - self.graph.offset[:, None]
             field, inward, outward = t.copy(), np.zeros_like(t), np.zeros_like(t)
@@ -56,7 +56,7 @@ class Engine:
                 np.subtract.at(field, self.parent[nodes], inward[nodes])
 
             messages, converged, sweeps = self._iterate(
-                field[self.core][self.receiver], z, tol, max_sweeps, interrupt
+                field[self.core][self.receiver], z, tol, max_sweeps, stop
             )
             outward[self.core] = self.total @ messages
 
@@ -66,7 +66,7 @@ class Engine:
                 cavity_field = t[above] - siblings[nodes] - outward[above]
                 outward[nodes] = self.branch_w2[nodes, None] / cavity_field
             delta = 1 / (field - outward)[: self.graph.counted]
-        return Block(np.arange(z.size), delta.imag, delta.real, converged, sweeps)
+        return Block(delta.real, delta.imag, converged, sweeps)
 
     def _iterate(
         self,
@@ -74,14 +74,15 @@ class Engine:
         z: np.ndarray,
         tol: float,
         max_sweeps: int,
-        interrupt: Callable[[], None],
+        stop: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         result = np.zeros_like(t)
-        converged, sweeps = np.zeros(z.size, bool), np.full(z.size, max_sweeps)
+        converged, sweeps = np.zeros(z.size, bool), np.full(z.size, max_sweeps, np.int32)
         active = np.arange(z.size)
         u = np.tile(1j * self.w2, z.size)  # at ε = 0 a real start would stay real
         for sweep in range(1, max_sweeps + 1):
-            interrupt()
+            if stop[0]:
+                break
             fresh = (self.w2 / (t - self.others(u)))[self.reverse]
             change, size = fresh - u, np.abs(fresh)
             steady = (np.abs(change) <= tol * size).all(axis=0)
