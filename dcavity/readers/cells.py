@@ -93,6 +93,7 @@ def read_labels(
         words = [unicodedata.normalize("NFC", word).replace("\u00a0", " ") for word in words]
         numbers = None if as_text else _whole_numbers(words, np.bincount(codes), show)
         distinct = np.array(words, dtype=object) if numbers is None else numbers
+        notes += _look_alikes(words) if numbers is None else []
     labels, rank = np.unique(distinct, return_inverse=True)
     return labels, rank[codes], notes
 
@@ -116,6 +117,16 @@ def _decoded(words: list[str], show: Callable[[int], str]) -> tuple[list[str], l
     return western, [
         f"took the names for Windows-1252; {option('encoding')} sets another code page"
     ]
+
+
+def _look_alikes(words: list[str]) -> list[str]:
+    """Point out names that may be one node typed in two ways. Only the user can know."""
+    seen: dict[str, str] = {}
+    for word in words:
+        other = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip("."), word)
+        if other != word:
+            return [f"kept similar names apart, such as {quote(other)} and {quote(word)}"]
+    return []
 
 
 def _whole_numbers(

@@ -49,6 +49,15 @@ class Layout:
 def find_layout(table: Table, header: bool | None) -> Layout:
     """Tell titles and column names from edges. `header` says whether the first row has names."""
     rows = list(islice(table.rows(), SAMPLE_ROWS))
+    top = rows[0].cells if rows else []
+    if (
+        min(len(top), len(rows)) > 2
+        and not is_number(top[0])
+        and top[1 : len(rows)] == [row.cells[0] for row in rows[1:]]
+    ):
+        raise InputError(
+            "this is a table of a whole matrix, not an edge list. Save it with scipy.io.mmwrite."
+        )
     start = int(header) if header is not None else _first_edge(table, rows) if rows else 0
     if start >= len(rows):
         raise InputError("the file holds no edges.")
@@ -63,10 +72,6 @@ def find_layout(table: Table, header: bool | None) -> Layout:
         numbers = [row.cells[0] for row in sample]
         if numbers == [str(k + 1) for k in range(len(sample))] and '"1"' in table.text[: 2**12]:
             names = ["", *names]  # R quotes its row numbers and gives them no name.
-    if names and len(names) > 2 and names[1 : len(rows)] == [row.cells[0] for row in sample]:
-        raise InputError(
-            "this is a table of a whole matrix, not an edge list. Save it with scipy.io.mmwrite."
-        )
     return Layout(above, names, sample)
 
 
@@ -107,7 +112,7 @@ def _first_edge(table: Table, rows: list[Row]) -> int:
 
     def recurs(row: Row) -> bool:
         """Whether a word of this row is a node further down."""
-        words = {c for c in row.cells[:width] if c and not is_number(c) and table.text.count(c) > 1}
+        words = {c for c in row.cells if c and not is_number(c) and table.text.count(c) > 1}
         if numbered_nodes or not words:
             return False
         rest = replace(table, first=row.line + 1).rows()
@@ -132,6 +137,9 @@ def _first_edge(table: Table, rows: list[Row]) -> int:
             str(c) for c in range(width - (cells[0] == ""))
         ]:
             return k + _is_pandas_header(row, rows[k + 1 :], numbered_nodes)
+        # Only a row of units can stand between the names and the edges.
+        if named and (not numeric or any(map(is_number, cells))):
+            return k
         if named and not numbered_nodes and all(cells[:2]):
             return k
         if numbered_nodes:

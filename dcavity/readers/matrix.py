@@ -52,5 +52,5 @@ def option(name: str) -> str:
 
 def quote(text: object) -> str:
     """Show a piece of a file in a message: short, on one line, without control characters."""
-    text = str(text)
+    text = str(text).encode("utf-8", "replace").decode()
     return repr(text if len(text) <= 60 else text[:57] + "...")

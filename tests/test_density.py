@@ -1,0 +1,210 @@
+"""`spectral_density`: its inputs, operators, defaults and local densities."""
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from graphs import OPERATORS, adjacency, dense_operator, true_density, true_local, weighted_tree
+
+from dcavity import AccuracyWarning, InputError, read_matrix, spectral_density
+
+LAM = np.array([0.3, -1.1, 0.0, 2.0, 0.9])
+WAYS = {
+    "numba": {"tol": 1e-10},
+    "scipy": {"engine": "scipy", "tol": 1e-10},
+    "exact": {"method": "exact"},
+    "lanczos": {"method": "lanczos"},
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_every_method_and_operator_is_right_on_a_tree(operator, way):
+    tree = weighted_tree()
+    true = true_local(tree, LAM, 0.1, operator)
+    options = {"epsilon": 0.1, "operator": operator, **WAYS[way]}
+    rtol = 1e-3 if way == "lanczos" else 1e-7
+    everywhere = spectral_density(tree, LAM, local=True, **options)
+    np.testing.assert_allclose(everywhere.rho_local, true, rtol=rtol)
+    np.testing.assert_allclose(everywhere.rho, true.mean(axis=0), rtol=rtol)
+    some = spectral_density(tree, LAM, local=[29, 4], **options)
+    np.testing.assert_allclose(some.rho_local, true[[29, 4]], rtol=rtol)
+    np.testing.assert_allclose(some.rho, true.mean(axis=0), rtol=rtol)
+    assert some.node.values.tolist() == [29, 4]
+    assert some.rho_local.dims == ("node", "lam")
+    assert some.converged.all()
+    np.testing.assert_array_equal(some.lam, LAM)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("operator", ["matrix", "gram"])
+def test_complex_entries(operator, way):
+    upper = sp.triu(weighted_tree(), format="csr").astype(complex)
+    upper.data *= np.exp(1j * np.arange(upper.nnz))
+    matrix = upper + upper.conj().T if operator == "matrix" else upper[:, :20]
+    result = spectral_density(matrix, LAM, epsilon=0.1, operator=operator, **WAYS[way])
+    np.testing.assert_allclose(result.rho, true_density(matrix, LAM, 0.1, operator), rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.int64, np.float32, complex])
+@pytest.mark.parametrize(
+    "form",
+    [np.array, sp.csr_matrix, sp.csc_array, sp.coo_array, sp.lil_array, sp.dok_array, sp.dia_array],
+)
+def test_any_container_is_accepted_and_left_alone(form, dtype):
+    dense = adjacency(nx.star_graph(4)).toarray().astype(dtype)
+    matrix = form(dense)
+    result = spectral_density(matrix, LAM, epsilon=0.1, operator="laplacian")
+    true = true_density(dense.real.astype(float), LAM, 0.1, "laplacian")
+    np.testing.assert_allclose(result.rho, true, rtol=1e-5)
+    assert matrix.dtype == dtype
+    np.testing.assert_array_equal(sp.csr_array(matrix).toarray(), dense)
+
+
+@pytest.mark.parametrize(
+    "labels", [["c", "a", "b"], [(0, 1), (1, 1), (2, 0)], [30, 10, 20], [1, "x", 2.5]]
+)
+def test_a_graph_keeps_its_labels_weights_and_self_loops(labels):
+    first, second, third = labels
+    graph = nx.Graph([(first, second, {"weight": 2}), (second, third), (third, third)])
+    true = true_local([[0, 2, 0], [2, 0, 1], [0, 1, 1]], LAM, 0.1)
+    assert spectral_density(graph, LAM, local=True).node.values.tolist() == labels
+    result = spectral_density(graph, LAM, epsilon=0.1, local=[third, first])
+    np.testing.assert_allclose(result.rho_local, true[[2, 0]], rtol=1e-5)
+
+
+def test_an_asymmetric_matrix_needs_a_rule():
+    graph = nx.DiGraph([(0, 1), (1, 2), (2, 1)])
+    with pytest.raises(InputError, match=r"\[0, 1\].*symmetrize"):
+        spectral_density(graph)
+    result = spectral_density(graph, LAM, epsilon=0.1, symmetrize="mean")
+    true = true_density([[0, 0.5, 0], [0.5, 0, 1], [0, 1, 0]], LAM, 0.1)
+    np.testing.assert_allclose(result.rho, true, rtol=1e-5)
+
+
+def test_a_bipartite_list_is_a_graph_or_a_factor(tmp_path):
+    (tmp_path / "out.x").write_text("% bip unweighted\n1 1\n1 2\n2 1\n1 3\n")
+    read, x = read_matrix(tmp_path / "out.x"), np.array([[1, 1, 1], [1, 0, 0]])
+    graph = spectral_density(read, LAM, epsilon=0.1, local=["right:1"])
+    whole = np.block([[np.zeros((2, 2)), x], [x.T, np.zeros((3, 3))]])
+    np.testing.assert_allclose(graph.rho_local, true_local(whole, LAM, 0.1)[[2]], rtol=1e-5)
+    gram = spectral_density(read, LAM, epsilon=0.1, operator="gram", local=[2])
+    np.testing.assert_allclose(gram.rho_local, true_local(x, LAM, 0.1, "gram")[[1]], rtol=1e-5)
+
+
+SPECTRA = {
+    "empty": (sp.csr_array((5, 5)), "matrix"),
+    "empty gram": (sp.csr_array((5, 3)), "gram"),
+    "one entry": (np.array([[-7.0]]), "matrix"),
+    "identity": (sp.eye_array(40), "matrix"),
+    "far from zero": (weighted_tree() + 1e6 * sp.eye_array(30), "matrix"),
+    "hub": (adjacency(nx.star_graph(400)), "matrix"),
+    "hub laplacian": (adjacency(nx.star_graph(400)), "laplacian"),
+    "triangle": (adjacency(nx.cycle_graph(3)), "matrix"),
+    "complete": (adjacency(nx.complete_graph(20)), "matrix"),
+    "negative": (-adjacency(nx.complete_graph(20)), "matrix"),
+} | {name: (adjacency(nx.gnm_random_graph(100, 150, seed=1)), name) for name in OPERATORS}
+
+
+@pytest.mark.parametrize("method", ["cavity", "exact"])
+@pytest.mark.parametrize("case", SPECTRA)
+def test_the_defaults_cover_and_resolve_the_spectrum(case, method):
+    matrix, operator = SPECTRA[case]
+    result = spectral_density(matrix, operator=operator, method=method)
+    eigenvalues = np.linalg.eigvalsh(dense_operator(matrix, operator))
+    assert result.lam[0] < eigenvalues[0] <= eigenvalues[-1] < result.lam[-1]
+    assert 0.975 < result.rho.integrate("lam") < 1.005
+    assert 100 < result.lam.size < 2500
+
+
+@pytest.mark.parametrize("method", ["cavity", "lanczos", "exact"])
+@pytest.mark.parametrize(("operator", "power"), [("matrix", 1), ("gram", 2)])
+@pytest.mark.parametrize("factor", [1e-12, 1e12])
+def test_the_defaults_follow_the_scale(factor, operator, power, method):
+    plain = spectral_density(weighted_tree(), operator=operator, method=method)
+    scaled = spectral_density(factor * weighted_tree(), operator=operator, method=method)
+    assert float(scaled.epsilon) / factor**power == pytest.approx(float(plain.epsilon))
+    np.testing.assert_allclose(scaled.lam / factor**power, plain.lam, atol=1e-9)
+    np.testing.assert_allclose(scaled.rho * factor**power, plain.rho, rtol=1e-3)
+
+
+def test_either_default_adapts_to_the_other_setting():
+    hub = adjacency(nx.star_graph(400))
+    assert spectral_density(hub, np.linspace(0, 2, 201), operator="laplacian").epsilon == 0.01
+    for epsilon in (0.005, 5):
+        result = spectral_density(weighted_tree(), epsilon=epsilon)
+        assert 0.975 < result.rho.integrate("lam") < 1.005
+    assert spectral_density(weighted_tree(), epsilon=1e-9, method="exact").lam.size < 4100
+    ring = spectral_density(nx.random_regular_graph(3, 50, seed=0), epsilon=0)
+    assert ring.rho.integrate("lam") == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("way", ["numba", "scipy", "lanczos"])
+def test_unconverged_points_are_flagged_and_counted(way):
+    graph = nx.gnm_random_graph(200, 400, seed=0)
+    with pytest.warns(AccuracyWarning, match="1 of 2 points did not converge"):
+        result = spectral_density(
+            graph, [0.5, 1e3], epsilon=0.001, max_sweeps=16, local=[0], **WAYS[way]
+        )
+    assert result.converged.values.tolist() == [False, True]
+    assert np.isnan(result.rho.values).tolist() == [True, False]
+    assert np.isnan(result.rho_local.values).tolist() == [[True, False]]
+
+
+@pytest.mark.parametrize("method", ["cavity", "lanczos"])
+def test_progress_rises_to_its_total(method):
+    calls = []
+    spectral_density(weighted_tree(100), method=method, progress=lambda *call: calls.append(call))
+    assert len(calls) > 2
+    assert calls == sorted(calls)
+    assert calls[-1][0] == calls[-1][1]
+
+
+def test_a_result_can_set_up_the_next():
+    first = spectral_density(weighted_tree(), local=[3, 1])
+    second = spectral_density(
+        weighted_tree(), first.lam, epsilon=first.epsilon, local=first.node, method="exact"
+    )
+    np.testing.assert_allclose(first.rho_local, second.rho_local, rtol=1e-4)
+    np.testing.assert_allclose(
+        second.eigenvalues, np.linalg.eigvalsh(weighted_tree().toarray()), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lam": []}, "empty"),
+        ({"lam": [0, np.nan]}, "NaN"),
+        ({"lam": [[0, 1]]}, "one-dimensional"),
+        ({"lam": [1j]}, "real"),
+        ({"epsilon": -1}, "epsilon"),
+        ({"epsilon": np.nan}, "epsilon"),
+        ({"epsilon": [0.1, 0.2]}, "epsilon"),
+        ({"epsilon": 0, "method": "lanczos"}, "epsilon > 0"),
+        ({"epsilon": 0, "method": "exact"}, "epsilon > 0"),
+        ({"method": "kpm"}, "method"),
+        ({"engine": "cuda"}, "engine"),
+        ({"operator": "adjacency"}, "operator"),
+        ({"symmetrize": True}, "symmetrize"),
+        ({"tol": 0}, "tol"),
+        ({"threads": 0}, "threads"),
+        ({"seed": None}, "seed"),
+        ({"probes": 8}, "lanczos"),
+        ({"local": [2]}, "no node 2"),
+        ({"local": [-1]}, "no node -1"),
+        ({"local": [0, 0]}, "twice"),
+        ({"local": np.array([True, False])}, "mask"),
+        ({"local": 1}, "list"),
+        ({"matrix": np.ones((2, 3))}, "gram"),
+        ({"matrix": [[0, np.nan], [np.nan, 0]]}, "NaN"),
+        ({"matrix": [[0, 1], [1]]}, "length"),
+        ({"matrix": "network.mtx"}, "read_matrix"),
+        ({"matrix": nx.Graph()}, "no nodes"),
+        ({"matrix": nx.Graph([(0, 1, {"weight": "2"})])}, "not a number"),
+        ({"matrix": sp.eye_array(10**6), "method": "exact", "lam": 0, "epsilon": 1}, "TiB"),
+    ],
+)
+def test_bad_input_is_refused_by_name(options, message):
+    with pytest.raises(InputError, match=message):
+        spectral_density(**{"matrix": np.eye(2)} | options)

@@ -1,0 +1,136 @@
+"""`dcavity density`, from a file to its summary and outputs."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from graphs import true_density, true_local
+from typer.testing import CliRunner
+
+from dcavity import DcavityError, InputError
+from dcavity.cli.main import app
+
+PATH = np.array([[0, 2, 0], [2, 0, 1], [0, 1, 0]])
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("path.csv").write_text("from,to,weight\n10,20,2\n20,10,2\n20,30,1\n")
+
+
+def density(*arguments):
+    return CliRunner().invoke(app, ["density", *arguments], catch_exceptions=False).stdout
+
+
+def command(*arguments):
+    line = [sys.executable, "-m", "dcavity", "density", *arguments]
+    return subprocess.run(line, capture_output=True, encoding="utf-8")
+
+
+def test_no_options_give_a_summary_and_every_output():
+    summary = density(
+        "path.csv", *(f"-oout.{kind}" for kind in ("csv", "zarr", "png", "pdf", "svg"))
+    )
+    for words in (
+        "3 × 3",
+        "merged 1",
+        "every point converged",
+        "integrates to 0.9",
+        "loop error  0.0%",
+    ):
+        assert words in summary
+    table, store = pd.read_csv("out.csv"), xr.open_zarr("out.zarr")
+    true = true_density(PATH, table.lam, table.epsilon[0])
+    np.testing.assert_allclose(table.rho, true, rtol=1e-5)
+    np.testing.assert_allclose(store.rho, true, rtol=1e-5)
+    assert store.loop_error == 0
+    for kind, start in {"png": b"\x89PNG", "pdf": b"%PDF", "svg": b"<?xml"}.items():
+        assert Path(f"out.{kind}").read_bytes().startswith(start)
+    assert len(list(Path().iterdir())) == 6
+
+
+@pytest.mark.parametrize("method", ["cavity", "lanczos", "exact"])
+def test_options_reach_the_solver(method):
+    options = f"--grid -1 3 5 --epsilon 0.1 --operator laplacian --method {method} --node 30"
+    density("path.csv", *options.split(), "-o", "out.csv", "-o", "out.zarr", "-o", "out.png")
+    table = pd.read_csv("out.csv")
+    assert table.node.tolist() == [30] * 5
+    assert ("rho_stderr" in table) == (method == "lanczos")
+    true = true_local(PATH, np.linspace(-1, 3, 5), 0.1, "laplacian")[2]
+    np.testing.assert_allclose(table.rho_local, true, rtol=1e-3)
+
+
+def test_labels_stay_text():
+    labels = ["+1", "-x", "007", "=SUM(A1)", "@cmd", 'a,"b"', "é$_$"]
+    with Path("names.csv").open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([("from", "to"), *((label, "007") for label in labels)])
+    density("names.csv", "--local", "--grid", "0", "0", "1", "-o", "out.csv", "-o", "out.zarr")
+    with Path("out.csv").open(newline="", encoding="utf-8") as file:
+        written = [row["node"] for row in csv.DictReader(file)]
+    assert written == ["'+1", "'-x", "007", "'=SUM(A1)", "'@cmd", 'a,"b"', "é$_$"]
+    assert xr.open_zarr("out.zarr").node.values.tolist() == labels
+    assert "wrote" in density("names.csv", "--node", "é$_$", "-o", "out.png")
+
+
+def test_only_an_earlier_density_is_replaced():
+    density("path.csv", "--local", "-o", "out.zarr")
+    density("path.csv", "--epsilon", "0.25", "-o", "out.zarr")
+    store = xr.open_zarr("out.zarr")
+    assert (float(store.epsilon), "rho_local" in store) == (0.25, False)
+
+    Path("out.zarr/notes.txt").write_text("mine")
+    Path("other.zarr").mkdir()
+    Path("other.zarr/zarr.json").write_text('{"attributes": {"format_version": 1}}')
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    for target in ("out.zarr", "other.zarr", "path.csv", "out.xlsx", "absent/out.csv"):
+        with pytest.raises(InputError, match="cannot write"):
+            density("path.csv", "-o", target)
+    assert before == {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("name", "owner", "writer"),
+    [("out.csv", pd.DataFrame, "to_csv"), ("out.zarr", xr.Dataset, "to_zarr")],
+)
+def test_a_failed_write_keeps_the_earlier_output(monkeypatch, name, owner, writer):
+    density("path.csv", "-o", name)
+    before = {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+    write = getattr(owner, writer)
+
+    def fill_disk(*args, **options):
+        write(*args, **options)
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(owner, writer, fill_disk)
+    with pytest.raises(DcavityError, match="No space"):
+        density("path.csv", "--epsilon", "1", "-o", name)
+    assert before == {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+@pytest.mark.parametrize(
+    "options", ["--grid 0 1 0", "--grid 1 0 5", "--grid 0 inf 5", "--local --node 10"]
+)
+def test_bad_options_are_refused_by_name(options):
+    with pytest.raises(InputError, match=options.split()[0]):
+        density("path.csv", *options.split())
+
+
+def test_doubts_reach_the_terminal():
+    Path("triangle.txt").write_text("1 2\n2 3\n3 1\n")
+    done = command("triangle.txt", "--max-sweeps", "12")
+    assert done.returncode == 0
+    assert "points did not converge" in done.stdout
+    assert "--method lanczos" in done.stderr
+
+
+def test_a_bad_file_gets_one_line():
+    Path("bad.txt").write_text("1 2 1\n2 1 3\n")
+    done = command("bad.txt")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert "--symmetrize" in done.stderr
