@@ -192,7 +192,21 @@ def _lane(_: Any, value: Any, index: Any) -> Any:
     return types.float64(_REAL, types.int64), emit
 
 
+@intrinsic
+def _item(_: Any, array: Any, index: Any) -> Any:
+    wide = types.float64 if array.dtype == types.float64 else types.int64
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        data = context.make_array(array)(context, builder, args[0]).data
+        value = builder.load(builder.gep(data, [args[1]]))
+        return context.cast(builder, value, array.dtype, wide)
+
+    return wide(array, types.int64), emit
+
+
 # Called as load(rows, k), store(rows, k, value), prefetch(rows, k) and lane(value, k).
+# item(array, k) is array[k] without the test for a negative k, which costs much in inner loops.
+item: Any = _item
 load: Any = _load
 store: Any = _store
 prefetch: Any = _prefetch

@@ -1,140 +1,108 @@
-"""The order in which the numba engine visits nodes, and where it keeps their messages.
+"""Where the numba engine keeps each message, and how a node finds it.
 
-Nodes are put in a line. A forward pass sends each node's messages to its later neighbours, and a
-backward pass to its earlier ones. A message is used up before the reply is sent, so both share
-one slot. Along a path that keeps its direction, news travels any distance in a single pass; hence
-the order tries to give every node as many earlier neighbours as later ones.
+Nodes stand in a line (see `ordering`). A forward pass sends each node's messages to its later
+neighbours, and a backward pass to its earlier ones. A message is used up before the reply is
+sent, so both share one slot.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline, kernel
+from dcavity.solvers.compiled import kernel
 from dcavity.solvers.graph import CavityGraph
+from dcavity.solvers.ordering import order_nodes
+
+# Messages are fetched from memory so many links before they are needed.
+AHEAD = 24
+
+
+class Links(NamedTuple):
+    """Ends of edges. The node at position p has those from ``first[p]`` up to ``first[p + 1]``.
+
+    The first and last AHEAD entries are padding.
+    """
+
+    first: np.ndarray
+    slot: np.ndarray
+    w2: np.ndarray
 
 
 class Schedule(NamedTuple):
-    """A graph in visiting order: the nodes of trees, leaves first, and then the core.
-
-    The links of the node at position p run from ``bounds[3 p]`` to ``bounds[3 p + 3]``: first
-    those to earlier tree nodes, from ``bounds[3 p + 1]`` those to earlier core nodes, and from
-    ``bounds[3 p + 2]`` those to later nodes.
-    """
+    """A graph in visiting order: the nodes of trees, leaves first, and then the core."""
 
     node: np.ndarray  # by position: the node's number in the graph, and its local term
     slope: np.ndarray
     offset: np.ndarray
-    bounds: np.ndarray
-    slot: np.ndarray  # by link
-    w2: np.ndarray
+    children: Links  # to earlier nodes in trees
+    earlier: Links  # to earlier nodes in the core
+    later: Links  # to later nodes; these are in the order of their slots
     tree_nodes: int
     tree_slots: int  # the slots after these belong to the core
     slots: int
 
 
 def build_schedule(graph: CavityGraph) -> Schedule:
-    """Order the nodes of a graph."""
+    """Order the nodes of a graph and give each edge its slot."""
     w2 = graph.w2
-    indptr, indices = w2.indptr.astype(np.int64), w2.indices.astype(np.int32, copy=False)
-    node, bounds, slot, weights, trees, tree_slots = _arrange(indptr, indices, w2.data)
-    local = graph.slope[node], graph.offset[node]
-    return Schedule(node, *local, bounds, slot, weights, trees, tree_slots, w2.nnz // 2)
-
-
-@inline
-def _strip_leaves(
-    indptr: np.ndarray, indices: np.ndarray, degree: np.ndarray, node: np.ndarray
-) -> int:
-    """Line up the nodes outside the 2-core, leaves first. Their `degree` becomes −1."""
-    count = 0
-    for first in range(degree.size):
-        i = first
-        while i <= first and 0 <= degree[i] <= 1:  # a later node has its own turn
-            node[count], degree[i] = i, -1
-            count += 1
-            for link in range(indptr[i], indptr[i + 1]):
-                if degree[indices[link]] > 0:
-                    i = indices[link]
-                    degree[i] -= 1
-                    break
-    return count
-
-
-@inline
-def _order_core(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    rank: np.ndarray,
-    node: np.ndarray,
-    top: np.ndarray,
-    stack: np.ndarray,
-) -> None:
-    """Fill `node` greedily, by the excess of placed over unplaced neighbours.
-
-    `rank` is that excess plus a constant, or −1 once placed. Each rank has a linked stack of
-    (node, next entry) that starts at `top`; entries that have gone stale are skipped.
-    """
-    used = 0
-    for i in range(rank.size):
-        if rank[i] >= 0:
-            stack[used, 0], stack[used, 1], top[rank[i]] = i, top[rank[i]], used
-            used += 1
-    best, count = top.size - 1, 0
-    while count < node.size:
-        if top[best] < 0:
-            best -= 1
-            continue
-        i, top[best] = stack[top[best], 0], stack[top[best], 1]
-        if rank[i] != best:
-            continue
-        node[count], rank[i] = i, -1
-        count += 1
-        for link in range(indptr[i], indptr[i + 1]):
-            j = indices[link]
-            if rank[j] >= 0:
-                rank[j] += 2
-                stack[used, 0], stack[used, 1], top[rank[j]] = j, top[rank[j]], used
-                used += 1
-                best = max(best, rank[j])
+    indptr, indices = w2.indptr.astype(np.uint32), w2.indices.astype(np.uint32)
+    node, trees = order_nodes(indptr, indices)
+    first, target, weights = _later_links(indptr, indices, w2.data, node)
+    slots, tree_slots = target.size, int(first[trees]) - AHEAD
+    numbers = np.arange(-AHEAD, slots + AHEAD).clip(0, None).astype(np.uint32)
+    return Schedule(
+        node,
+        graph.slope[node],
+        graph.offset[node],
+        Links(*_other_ends(target, weights, node.size, 0, tree_slots)),
+        Links(*_other_ends(target, weights, node.size, tree_slots, slots)),
+        Links(first, numbers, weights),
+        trees,
+        tree_slots,
+        slots,
+    )
 
 
 @kernel
-def _arrange(indptr: np.ndarray, indices: np.ndarray, w2: np.ndarray) -> tuple:
-    n, links = indptr.size - 1, indices.size
-    node, degree = np.empty(n, np.int32), np.empty(n, np.int32)
-    widest = 0
-    for i in range(n):
-        degree[i] = indptr[i + 1] - indptr[i]
-        widest = max(widest, degree[i])
-    trees = _strip_leaves(indptr, indices, degree, node)
-    for i in range(n):
-        degree[i] = widest - degree[i] if degree[i] >= 0 else -1
-    top, stack = np.full(2 * widest + 1, -1, np.int32), np.empty((n + links // 2, 2), np.int32)
-    _order_core(indptr, indices, degree, node[trees:], top, stack)
-
-    position, bounds = np.empty(n, np.int32), np.zeros(3 * n + 1, np.uint32)
+def _later_links(
+    indptr: np.ndarray, indices: np.ndarray, w2: np.ndarray, node: np.ndarray
+) -> tuple:
+    """Number the edges by their earlier node. Also gives the position of each one's later node."""
+    n, slots = node.size, indices.size // 2
+    position = np.empty(n, np.uint32)
     for p in range(n):
         position[node[p]] = p
-        bounds[3 * p + 3] = bounds[3 * p] + indptr[node[p] + 1] - indptr[node[p]]
-        bounds[3 * p + 2] = bounds[3 * p]
-    # Each node numbers its edges to later nodes, and adds them to those nodes' earlier links.
-    slot, weights = np.empty(links, np.uint32), np.empty(links)
-    slots = tree_slots = 0
+    first = np.zeros(n + 1, np.uint32)
+    for i in range(n):
+        count = 0
+        for entry in range(indptr[i], indptr[i + 1]):
+            count += position[indices[entry]] > position[i]
+        first[position[i] + 1] = count
+    first[0] = AHEAD
     for p in range(n):
-        if p <= trees:
-            for q in range(p, n if p == trees else p + 1):
-                bounds[3 * q + 1] = bounds[3 * q + 2]
-        here = np.int64(bounds[3 * p + 2])
-        for link in range(indptr[node[p]], indptr[node[p] + 1]):
-            q = position[indices[link]]
-            if q > p:
-                there = bounds[3 * q + 2]
-                slot[here] = slot[there] = slots
-                weights[here] = weights[there] = w2[link]
-                bounds[3 * q + 2] += 1
-                here += 1
-                slots += 1
-        if p < trees:
-            tree_slots = slots
-    return node, bounds, slot, weights, trees, tree_slots
+        first[p + 1] += first[p]
+    target, weights = np.empty(slots, np.uint32), np.zeros(slots + 2 * AHEAD)
+    for i in range(n):
+        link = np.int64(first[position[i]])
+        for entry in range(indptr[i], indptr[i + 1]):
+            if position[indices[entry]] > position[i]:
+                target[link - AHEAD], weights[link] = position[indices[entry]], w2[entry]
+                link += 1
+    return first, target, weights
+
+
+@kernel
+def _other_ends(target: np.ndarray, w2: np.ndarray, n: int, start: int, stop: int) -> tuple:
+    """The links that the later nodes of these slots hold."""
+    first = np.zeros(n + 1, np.uint32)
+    for s in range(start, stop):
+        first[target[s]] += 1
+    first[0] += AHEAD
+    for p in range(n):
+        first[p + 1] += first[p]
+    links = stop - start + 2 * AHEAD
+    slot, weights = np.zeros(links, np.uint32), np.zeros(links)
+    for s in range(stop - 1, start - 1, -1):
+        first[target[s]] -= 1
+        slot[first[target[s]]], weights[first[target[s]]] = s, w2[s + AHEAD]
+    return first, slot, weights
