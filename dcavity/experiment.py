@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
@@ -81,7 +82,8 @@ class Experiment(Settings):
     tol : float
         The relative change of every message at which the iteration stops.
     engine : {"numba", "scipy"}
-        The implementation of the cavity recursion.
+        The implementation of the cavity recursion. `peaks` always use numba, which alone is quick
+        enough on their slowest modes.
 
     Examples
     --------
@@ -184,11 +186,22 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experim
     else:
         text = _read_text(path)
     try:
-        return Experiment(**tomllib.loads(text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{source} is not valid TOML: {error}") from None
+        return Experiment(**_parse(text))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # Quoted as ASCII, so that a no-break space or a curly quote shows.
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rsplit("\n")[-1]
+        raise InputError(f"not valid TOML: {error}: {line[:80]!a}") from None
+    if "\ufffd" in repr(settings):  # in a comment, a legacy code page does no harm
+        raise InputError("a value is not UTF-8 text. Save the file as UTF-8.")
+    return settings
 
 
 def _read_text(path: Path) -> str:
@@ -204,9 +217,5 @@ def _read_text(path: Path) -> str:
     if len(raw) > _LARGEST_FILE:
         raise InputError(f"{path} is larger than 1 MiB, so it is not an experiment file")
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")

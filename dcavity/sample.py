@@ -35,9 +35,9 @@ def fingerprint(matrix: sp.csr_array) -> int:
     entries = sp.coo_array(matrix, copy=True)
     entries.sum_duplicates()
     mantissa, exponent = np.frexp(entries.data.astype(complex).view(float))
-    checksum = zlib.crc32(mantissa.astype("<f4"))
+    checksum = zlib.crc32(mantissa.astype("<f4").tobytes())
     for integers in (matrix.shape, exponent, *entries.coords):
-        checksum = zlib.crc32(np.asarray(integers, "<i4"), checksum)
+        checksum = zlib.crc32(np.asarray(integers, "<i4").tobytes(), checksum)
     return checksum
 
 
@@ -67,8 +67,7 @@ def solve_sample(experiment: Experiment, ensemble: Ensemble, index: int) -> dict
     if experiment.diagonalize:
         arrays["eigenvalues"] = exact.eigenvalues(operator)
     if experiment.peaks:
-        at = np.array(experiment.peaks)
-        arrays["peak_weight"] = atom_weights(operator, at, engine=experiment.engine)
+        arrays["peak_weight"] = atom_weights(operator, np.array(experiment.peaks))
     return arrays
 
 
@@ -104,4 +103,6 @@ def warm_up(experiment: Experiment) -> None:
         if isinstance(ensemble, Custom):
             ensemble.resolve()
     triangle = build_operator(1 - np.eye(3))
-    solve_cavity(triangle, np.zeros(1), 1.0, engine=experiment.engine)
+    solve_cavity(
+        triangle, np.zeros(1), 1.0, engine="numba" if experiment.peaks else experiment.engine
+    )

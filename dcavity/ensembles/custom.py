@@ -68,7 +68,9 @@ class Custom(Ensemble):
         for name, value in self._arguments().items():
             if name in ("kind", "rng") or not name.isidentifier() or hasattr(type(self), name):
                 raise InputError(f"{name!r} cannot be the name of a parameter")
-            if not (isinstance(value, str | int) or (type(value) is float and math.isfinite(value))):
+            if not (
+                isinstance(value, str | int) or (type(value) is float and math.isfinite(value))
+            ):
                 raise InputError(f"{name} = {value!r}: must be a finite number, string or boolean")
         return self
 

@@ -71,7 +71,8 @@ def _switch_to_simple(rng: np.random.Generator, keys: np.ndarray, n: int) -> boo
     def count(key: int) -> int:
         return int(paired.searchsorted(key, "right") - paired.searchsorted(key)) + changes[key]
 
-    for bad in np.flatnonzero((keys // n == keys % n) | (np.diff(keys, prepend=-1) == 0)):
+    is_bad = (keys // n == keys % n) | (np.diff(keys, prepend=-1) == 0)
+    for bad in np.flatnonzero(is_bad).tolist():
         a, b = divmod(int(keys[bad]), n)
         if a != b and count(a * n + b) == 1:  # an earlier switch mended it
             continue

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dcavity.errors import InputError
 from dcavity.operators import Operator
-from dcavity.resources import require_memory
+from dcavity.resources import available_memory, require_memory
 from dcavity.solvers.convergence import MAX_SWEEPS
 from dcavity.solvers.graph import Block, CavityGraph, build_graph
 
@@ -21,8 +21,8 @@ ENGINES = ("numba", "scipy")
 # where small trees divide by zero.
 _POLE_SHIFT = 1e-9
 # Where the continuous part itself diverges, the value would only reflect the shift. A point whose
-# density rests on huge Im Δ_i is therefore solved again farther off, and flagged if it changes.
-_SPIKY, _FARTHER = 300.0, 100.0
+# density rests on huge Im Δ_i is solved again twice as far off, and flagged if it changes.
+_SPIKY, _SHIFT_DEPENDENCE = 300.0, 0.1
 _BRIEF_ENTRIES = 30_000
 _ULP = float(np.finfo(float).eps)
 
@@ -64,11 +64,10 @@ def solve_cavity(
     z, source, shift = _distinct_points(graph, np.asarray(lam, float), epsilon)
     kept = 0 if nodes is None else 8 * len(nodes) * (z.size + source.size)
     workspace = engine_class.workspace(len(graph.slope), graph.w2.nnz)
-    require_memory(
-        kept + threads * workspace,
-        f"the cavity method on {threads} thread(s)",
-        "Ask for fewer local densities." if kept > workspace else "",
-    )
+    advice = "Ask for fewer local densities." if kept > workspace else ""
+    require_memory(kept + workspace, "the cavity method", advice)
+    if threads > 1:  # each thread has its own messages
+        threads = int(np.clip((available_memory() - kept) // (1.25 * workspace), 1, threads))
     measure = _measurer(graph, epsilon, nodes, max_degree)
     solver = engine_class(graph)
     brief = graph.w2.nnz < _BRIEF_ENTRIES
@@ -79,11 +78,11 @@ def solve_cavity(
     def solve(start: int) -> dict[str, np.ndarray]:
         part = z[start : start + solver.width]
         found = measure(solver.solve(part, tol, limit, stop))
-        suspect = found.pop("spiky") & found["converged"]
+        suspect = found.pop("spiky")
         if suspect.any():
-            farther = measure(solver.solve(part[suspect] + _FARTHER * shift, tol, limit, stop))
+            farther = measure(solver.solve(part[suspect] + shift, tol, limit, stop))
             near = found["rho"][suspect]
-            found["converged"][suspect] = np.abs(farther["rho"] - near) <= 0.1 * near
+            found["converged"][suspect] = np.abs(farther["rho"] - near) <= _SHIFT_DEPENDENCE * near
         return found
 
     starts = range(0, z.size, solver.width)
@@ -139,9 +138,9 @@ def _measurer(
                 found["typical"] = np.exp(np.log(im).mean(axis=0)) / norm
                 found["ipr"] = width * (block.re_delta**2 + im**2).sum(axis=0) / total
                 found["by_degree"] = classes @ im / norm
-            spiky = False if epsilon else np.einsum("ij,ij->j", im, im) > _SPIKY * total
+            spiky = np.False_ if epsilon else np.einsum("ij,ij->j", im, im) > _SPIKY * total
         converged = block.converged & np.isfinite(found["rho"])
-        return found | {"converged": converged, "sweeps": block.sweeps, "spiky": spiky}
+        return found | {"converged": converged, "sweeps": block.sweeps, "spiky": converged & spiky}
 
     return measure
 

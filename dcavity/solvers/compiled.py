@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import config, event
+from numba.core import event
 from numba.core.registry import cpu_target
 
 _log = logging.getLogger("dcavity")
@@ -20,8 +20,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a part of a kernel. It cannot allocate, which spares it reference counting."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.jit(forceinline=True, _nrt=False, **wrappers, **_OPTIONS)(function)
+    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **_OPTIONS | bare)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,6 +56,7 @@ class _Notice(event.Listener):
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    config: Any = numba.config
     configured = config.CACHE_DIR
     with event.install_listener("numba:compile", _Notice()):
         try:

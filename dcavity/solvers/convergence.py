@@ -6,8 +6,14 @@
 IMAGINARY_SLACK = 100.0
 ROUNDING = 1e-24
 
-# At ε = 0 in a gap, Im u tends to zero and never settles. If the real parts have settled and
-# every Im u shrinks at least by this factor, the real fixed point is stable, so the density is 0.
-GAP_DECAY = 0.999
+# At ε = 0 in a gap, Im u tends to zero and never settles. If the real parts have settled, and
+# every Im u is below NEARLY_REAL |Re u| and shrinks at least by the factor GAP_DECAY, then the real
+# fixed point is stable and the density is 0.
+GAP_DECAY, NEARLY_REAL = 0.999, 1e-3
 
 MAX_SWEEPS = 10_000
+
+
+def tightened(tol: float, sweep: int) -> float:
+    """The tolerance at this sweep. The slower a point, the further it still has to go per step."""
+    return min(tol, max(tol * 20 / sweep, 1e-14))

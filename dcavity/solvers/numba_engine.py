@@ -7,7 +7,7 @@ import numpy as np
 
 from dcavity.solvers import passes
 from dcavity.solvers.compiled import inline, kernel
-from dcavity.solvers.convergence import GAP_DECAY, IMAGINARY_SLACK, ROUNDING
+from dcavity.solvers.convergence import GAP_DECAY, IMAGINARY_SLACK, NEARLY_REAL, ROUNDING, tightened
 from dcavity.solvers.graph import Block, CavityGraph
 from dcavity.solvers.lanes import (
     LANES,
@@ -31,6 +31,10 @@ _PROBES, _NEARLY = 32, 3.0
 # Points that need more sweeps than this are held up by a few slow modes, and are extrapolated
 # if one mode explains all but this share of the squared change.
 _SLOW, _UNEXPLAINED = 14, 0.05
+# Later still, it is usually several modes that rotate, and damping shrinks them all.
+_STUCK, _DAMPING = 48, 0.25
+
+_tightened = inline(tightened)
 
 
 class Engine:
@@ -78,6 +82,7 @@ def _compare(u: np.ndarray, previous: np.ndarray, count: int, tol: float) -> tup
         allowed = IMAGINARY_SLACK * tol * imag(new) + ROUNDING * abs(real(new))
         im_moved = larger(abs(imag(new - old)) - allowed, im_moved)
         im_kept = larger(imag(new) - GAP_DECAY * imag(old), im_kept)
+        im_kept = larger(imag(new) - NEARLY_REAL * abs(real(new)), im_kept)
     return moved, im_moved, im_kept
 
 
@@ -138,9 +143,8 @@ def _solve(
         _copy(core, previous, watched)
         passes.sweep(graph, u, fields, after)
         probing = watched < len(core)
-        moved, im_moved, im_kept = _compare(
-            core, previous, watched, _NEARLY * tol if probing else tol
-        )
+        limit = _NEARLY * tol if probing else _tightened(tol, sweep)
+        moved, im_moved, im_kept = _compare(core, previous, watched, limit)
         moving = False
         for k in range(LANES):
             if not converged[k]:
@@ -154,9 +158,14 @@ def _solve(
             break
         if not moving or sweep >= _SLOW - 2:
             watched = len(core)
+        if sweep > _STUCK:
+            for s in range(len(core)):
+                store(core, s, (1 - _DAMPING) * load(core, s) + _DAMPING * load(previous, s))
         if sweep == due:
             _extrapolate(core, previous, older, moved, row)
-            due += 3 + sweep // 32  # ever more time for the fast modes to die out
+            due += (
+                3 + sweep // 32 + 8 * (sweep > _STUCK)
+            )  # ever more time for the fast modes to die out
         previous, older = older, previous
 
     for k in range(LANES):

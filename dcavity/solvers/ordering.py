@@ -127,7 +127,7 @@ def _enqueue(i: int, rank: int, ends: np.ndarray, queue: np.ndarray, used: int) 
 
 @inline
 def _shape(earlier: int, later: int) -> int:
-    return min(np.int64(earlier), _DISTINCT - 1) * _DISTINCT + min(np.int64(later), _DISTINCT - 1)
+    return int(min(earlier, _DISTINCT - 1) * _DISTINCT + min(later, _DISTINCT - 1))
 
 
 @inline

@@ -12,7 +12,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from dcavity.solvers.convergence import GAP_DECAY, IMAGINARY_SLACK, MAX_SWEEPS, ROUNDING
+from dcavity.solvers.convergence import (
+    GAP_DECAY,
+    IMAGINARY_SLACK,
+    MAX_SWEEPS,
+    NEARLY_REAL,
+    ROUNDING,
+    tightened,
+)
 from dcavity.solvers.graph import Block, CavityGraph
 
 # Undamped simultaneous updates oscillate. Slow points gain from more damping, quick ones from less.
@@ -85,10 +92,12 @@ class Engine:
                 break
             fresh = (self.w2 / (t - self.others(u)))[self.reverse]
             change, size = fresh - u, np.abs(fresh)
-            steady = (np.abs(change) <= tol * size).all(axis=0)
+            limit = tightened(tol, sweep)
+            steady = (np.abs(change) <= limit * size).all(axis=0)
             if steady.any():
-                allowed = IMAGINARY_SLACK * tol * fresh.imag + ROUNDING * size
-                gap = (z.imag[active] == 0) & (fresh.imag <= GAP_DECAY * u.imag).all(axis=0)
+                allowed = IMAGINARY_SLACK * limit * fresh.imag + ROUNDING * size
+                fading = np.minimum(GAP_DECAY * u.imag, NEARLY_REAL * np.abs(fresh.real))
+                gap = (z.imag[active] == 0) & (fresh.imag <= fading).all(axis=0)
                 done = steady & (gap | (np.abs(change.imag) <= allowed).all(axis=0))
                 result[:, active[done]] = np.where(gap, fresh.real, fresh)[:, done]
                 converged[active[done]], sweeps[active[done]] = True, sweep

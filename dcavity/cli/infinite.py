@@ -1,0 +1,57 @@
+"""``dcavity infinite``: an experiment's density in the limit N → ∞."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcavity.cli.run import Scheduler
+from dcavity.console import console
+from dcavity.errors import InputError
+
+
+def infinite(
+    experiment: Annotated[str, typer.Argument(help="A TOML file or a preset's name.")],
+    output: Annotated[
+        list[Path],
+        typer.Option("--output", "-o", help="A .csv, .zarr, .png, .pdf or .svg. Repeatable."),
+    ],
+    epsilon: Annotated[
+        float | None, typer.Option(help="The broadening, in place of the experiment's.")
+    ] = None,
+    population: Annotated[int, typer.Option(help="The number of messages.")] = 10_000,
+    sweeps: Annotated[int, typer.Option(help="The number of measured sweeps.")] = 200,
+    scheduler: Scheduler = None,
+) -> None:
+    """Compute the density of an experiment's ensemble as N → ∞, by population dynamics."""
+    from dcavity.analysis.infinite import save_limit
+    from dcavity.analysis.single import check_destination
+    from dcavity.experiment import load_experiment
+    from dcavity.infinite import infinite_size_density
+    from dcavity.runner.cluster import connect
+
+    settings = load_experiment(experiment)
+    if epsilon is not None:
+        settings = settings.replace(epsilon=epsilon)
+    if 0 in settings.epsilons:
+        raise InputError("population dynamics needs epsilon > 0. Try --epsilon 0.05.")
+    paths = [check_destination(path, source=Path(experiment)) for path in output]
+    with connect(scheduler, None) if scheduler else nullcontext() as cluster:
+        if cluster:
+            cluster.wait_for_worker(0, 0)
+        result = infinite_size_density(
+            settings.ensemble,
+            settings.grid.lam,
+            epsilon=settings.epsilon,
+            seed=settings.seed,
+            population=population,
+            sweeps=sweeps,
+            client=cluster.client if cluster else None,
+            progress=True,
+        )
+    noise = float(result["rho_stderr"].sum() / result["rho"].sum())
+    console.print(f"The standard error is {noise:.2%} of the density.")
+    for path in paths:
+        save_limit(result, path)
+        console.print(f"Wrote {path}.")

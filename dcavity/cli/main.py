@@ -1,0 +1,66 @@
+"""The ``dcavity`` command, and how its failures reach the user."""
+
+import logging
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from dcavity import __version__
+from dcavity.cli.density import density
+from dcavity.cli.infinite import infinite
+from dcavity.cli.plot import export, plot
+from dcavity.cli.preset import preset
+from dcavity.cli.reproduce import reproduce
+from dcavity.cli.run import run
+from dcavity.cli.status import status
+from dcavity.console import console
+from dcavity.errors import DcavityError, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (run, status, plot, export, reproduce, preset, density, infinite):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dcavity {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Eigenvalue densities of sparse symmetric matrices by the cavity method."""
+
+
+class _ConsoleHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        console.print(record.getMessage())
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    console.print(f"warning: {message}", style="yellow")
+
+
+def main() -> None:
+    """Run the command. Bad input exits with 2, any other failure with 1."""
+    logger = logging.getLogger("dcavity")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(_ConsoleHandler())
+    logger.propagate = False
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="dcavity")
+    except (DcavityError, OSError, MemoryError) as error:
+        console.print(f"error: {str(error) or 'out of memory'}", style="red")
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,102 @@
+"""Experiment files, random streams and the operators that a sample is solved as."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from dcavity import InputError, load_experiment
+from dcavity.ensembles import Covariance, Poisson
+from dcavity.experiment import preset_names, preset_text
+from dcavity.operators import build_operator
+from dcavity.sample import draw, fingerprint, solve_sample
+from dcavity.solvers.exact import eigenvalues
+
+BIMODAL = load_experiment("poisson-bimodal")
+TEXT = preset_text("poisson-bimodal")
+
+
+@pytest.mark.parametrize("name", preset_names())
+def test_a_printed_preset_reads_back(name, tmp_path):
+    printed = subprocess.check_output([sys.executable, "-m", "dcavity", "preset", name])
+    (tmp_path / "copy.toml").write_bytes(printed)
+    copy = load_experiment(tmp_path / "copy.toml")
+    assert copy == load_experiment(name) == load_experiment(copy.settings())
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_saved_on_windows(tmp_path, encoding, newline):
+    (tmp_path / "e.toml").write_bytes(TEXT.replace("\n", newline).encode(encoding, "replace"))
+    assert load_experiment(tmp_path / "e.toml") == BIMODAL
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("samples =", "smaples =", "'smaples'. Did you mean 'samples'"),
+        ("weights =", "weight =", "ensemble: unknown setting 'weight'"),
+        ('"poisson"', '"poison"', "Did you mean 'poisson'"),
+        ("c = 3", "c = 1000", "c = 1000 must be less than n"),
+        ("c = 3", "c = true", "c must be a number"),
+        ("c = 3", "c\u00a0= 3", r"line \d+.*\\xa0"),
+        ("epsilon = 0.0", "epsilon = -0.1", "epsilon = -0.1"),
+        ("epsilon = 0.0", "epsilon = []", "epsilon is an empty list"),
+        ("epsilon = 0.0", "localization = true", "localization"),
+        ("points = 200", "points = 0", "grid: points = 0"),
+        ("stop = 4.5", "stop = -5", "start = -4.5 must be less than stop"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, old, new, named):
+    (tmp_path / "e.toml").write_text(TEXT.replace(old, new), encoding="utf-8")
+    with pytest.raises(InputError, match=named):
+        load_experiment(tmp_path / "e.toml")
+
+
+def test_a_stream_depends_on_seed_parameters_and_index_alone():
+    def checksum(experiment=BIMODAL, index=5, **parameters):
+        return fingerprint(draw(experiment, Poisson(**{"n": 50, "c": 3} | parameters), index))
+
+    assert checksum() == checksum(BIMODAL.replace(samples=7, epsilon=1), c=3.0, weights="bimodal")
+    others = checksum(index=6), checksum(BIMODAL.replace(seed=2)), checksum(c=3.0000001)
+    assert len({checksum(), *others}) == 4
+
+
+@pytest.mark.parametrize("diagonal", [True, False])
+@pytest.mark.parametrize("alpha", [0.3, 2.0])
+def test_covariance_eigenvalues_are_those_of_the_full_matrix(alpha, diagonal):
+    ensemble = Covariance(n=300, d=4, alpha=alpha, diagonal=diagonal)
+    factor = draw(BIMODAL, ensemble, 0).toarray()
+    full = factor @ factor.T * (1 if diagonal else 1 - np.eye(300))
+    found = solve_sample(BIMODAL.replace(epsilon=0.1), ensemble, 0)["eigenvalues"]
+    assert_allclose(found, np.linalg.eigvalsh(full), atol=1e-12)
+
+
+def test_a_diagonalisation_that_cannot_fit_is_refused_with_its_size():
+    with pytest.raises(InputError, match=r"needs 7\.3 TiB"):
+        eigenvalues(build_operator(sp.eye_array(10**6)))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "named"),
+    [
+        ([[0, 1], [2, 0]], r"not symmetric: entry \[0, 1\] is 1.0 but \[1, 0\] is 2.0"),
+        ([[1e15, 0, 0], [0, 0, 1], [0, 2, 0]], "not symmetric"),
+        ([[0, 1e-20], [0, 0]], "not symmetric"),
+        ([[0, 1j], [1j, 0]], "Hermitian"),
+        ([[0, np.nan], [np.nan, 0]], "NaN"),
+        ([[1, 2, 3]], "gram"),
+        ([[1e200]], "Rescale"),
+    ],
+)
+def test_bad_matrices_are_refused(matrix, named):
+    with pytest.raises(InputError, match=named):
+        build_operator(np.array(matrix))
+
+
+def test_repeated_small_integers_do_not_overflow():
+    matrix = sp.coo_array((np.full(2, 100, np.int8), ([0, 0], [0, 0])))
+    assert build_operator(matrix).matrix[0, 0] == 200
