@@ -108,9 +108,9 @@ class Accessor:
         Returns
         -------
         xarray.Dataset
-            ``cumulative``, ``cumulative_stderr`` and ``samples``.
+            ``rho_cumulative``, ``rho_cumulative_stderr`` and ``samples``.
         """
-        from dcavity.analysis.statistics import cumulative
+        from dcavity.analysis.integrals import cumulative
 
         return cumulative(self._ds, method=method, add_peaks=add_peaks)
 
@@ -139,7 +139,7 @@ class Accessor:
         xarray.Dataset
             ``moment``, ``moment_stderr`` and ``samples``, along ``order``.
         """
-        from dcavity.analysis.statistics import moments
+        from dcavity.analysis.integrals import moments
 
         return moments(self._ds, orders, method=method, add_peaks=add_peaks)
 
@@ -212,8 +212,8 @@ class Accessor:
         ax: Axes | None = None,
         x: str | None = None,
         log: bool = False,
-        exact: bool = True,
-        laws: bool | Sequence[str] = True,
+        exact: bool | None = None,
+        laws: bool | Sequence[str] | None = None,
     ) -> Axes:
         """Plot the mean with a band of one standard error: a curve for each point of the sweep.
 
@@ -227,10 +227,12 @@ class Accessor:
             The horizontal dimension. By default λ, or a swept parameter if one λ is selected.
         log : bool
             A logarithmic vertical axis, for the tails.
-        exact : bool
-            Show diagonalisation beside ``rho``, where it was stored.
-        laws : bool or sequence of str
-            Show the laws that suit the ensemble, or those of `dcavity.laws` named here.
+        exact : bool, optional
+            Show diagonalisation beside ``rho``. By default, if it was stored and there are at
+            most four curves.
+        laws : bool or sequence of str, optional
+            Show the laws that suit the ensemble, or those of `dcavity.laws` named here. By
+            default, if there are at most four curves.
 
         Returns
         -------
@@ -254,8 +256,8 @@ class Accessor:
         by: str | Sequence[str] | None = None,
         x: str | None = None,
         log: bool = False,
-        exact: bool = True,
-        laws: bool | Sequence[str] = True,
+        exact: bool | None = None,
+        laws: bool | Sequence[str] | None = None,
     ) -> Figure:
         """Plot as `plot` does, on a new pyplot figure with a panel for each point of the sweep.
 

@@ -2,90 +2,115 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from dcavity.analysis import spectrum
-from dcavity.analysis.statistics import average, stack
+from dcavity.analysis.statistics import mean_and_error, powers
 from dcavity.analysis.stored import coordinate, finished
+from dcavity.solvers.exact import broaden
 
+_RESULTS = ("distance", "noise", "noise_std", "noise_unpaired", "compared")
 _RESAMPLES = 128
 _WINDOW = 1 / 3  # of a bin
+_ON_POINT = 1e-9  # of a bin
 _SIGNIFICANT = 3.0  # standard errors
+_CURVES = 5  # that `_sums` averages
+_TERMS = 3 * _CURVES + 2 * _RESAMPLES
 
 
 def distance(ds: xr.Dataset) -> xr.Dataset:
     """The relative L1 distance and its noise, for each ε and each point of the sweep."""
-    if "lam" not in ds.dims:
-        ds = ds.assign(rho=finished(ds, "rho").expand_dims("lam"))
-    if "epsilon" not in ds.dims:
-        return _distance(ds)
-    return stack([_distance(ds.isel(epsilon=k)) for k in range(ds.sizes["epsilon"])])
+    epsilon = coordinate(ds, "epsilon").drop_vars(["sample", "lam"], errors="ignore")
+    lam = np.atleast_1d(coordinate(ds, "lam").values)
+    eigenvalues = spectrum.spectra(ds).drop_vars("lam", errors="ignore")
+    rho = finished(ds, "rho").drop_vars("lam")
+    rho = rho if "lam" in rho.dims else rho.expand_dims("lam")
+    rho = rho.chunk(lam=-1) if rho.chunks else rho
+    indices = xr.DataArray(rho["sample"].values, {"sample": rho["sample"].values}, "sample")
+    width = spectrum.bin_width(ds) if (epsilon == 0).any() else np.nan
+
+    # One reduction of all the sums together, so that each chunk is read once and then released.
+    sums = _apply(
+        partial(_sums, lam, width),
+        [*(spectrum.pooled(ds, values) for values in (rho, eigenvalues, indices)), epsilon],
+        [["sample", "lam"], ["sample", "index"], ["sample"], []],
+        {"term": _TERMS, "lam": lam.size},
+    ).sum("pool", skipna=False)
+    results = _apply(_summary, [sums], [["term", "lam"]], {"result": len(_RESULTS)})
+    return xr.Dataset({name: results.isel(result=k) for k, name in enumerate(_RESULTS)})
 
 
-def _distance(ds: xr.Dataset) -> xr.Dataset:
-    epsilon = float(coordinate(ds, "epsilon"))
-    cavity = finished(ds, "rho")
-    exact, comparable = (spectrum.broadened(ds, epsilon), True) if epsilon else _unbroadened(ds)
-
-    # Both methods see the same matrices, so most of their scatter cancels sample by sample.
-    # The noise of that difference is far below the error bars of either curve.
+def _sums(
+    lam: np.ndarray,
+    width: float,
+    cavity: np.ndarray,
+    eigenvalues: np.ndarray,
+    indices: np.ndarray,
+    epsilon: float,
+) -> np.ndarray:
+    """Everything that `_summary` needs from one pool of samples, summed over them."""
+    if epsilon:
+        exact = spectrum.curves(broaden, lam, eigenvalues, epsilon)
+        bend = on_point = np.zeros_like(exact)
+    else:
+        # The cavity method gives point values of the continuous part. So the Dirac peaks are
+        # taken out, and the rest is counted in a narrow window around each point.
+        counted = partial(spectrum.curves, spectrum.in_bins, lam)
+        continuous = spectrum.remove_peaks(eigenvalues)
+        exact = counted(continuous, _WINDOW * width)
+        bend = counted(continuous, width) - exact
+        on_point = counted(eigenvalues, _ON_POINT * width)
+    # Both methods see the same matrices, so some of their scatter cancels sample by sample.
     difference = cavity - exact
-    paired = average(difference, "mean")
-    one, other = (average(x.where(difference.notnull()), "mean") for x in (cavity, exact))
-    samples = paired["samples"].where(paired["samples"] > 1)
-    compared = samples.notnull() & comparable
-    weight = other["mean"].where(compared).sum("lam")
+    paired = ~np.isnan(difference)
+    averaged = difference, cavity, np.where(paired, exact, np.nan), bend, on_point
+    seeds = np.nan_to_num(indices).astype(int)
+    signs = np.transpose([np.random.default_rng(k).choice([-1.0, 1.0], _RESAMPLES) for k in seeds])
+    flips = [signs @ np.nan_to_num(difference), signs @ paired]
+    return np.concatenate([*(powers(values).sum(axis=0).T for values in averaged), *flips])
 
-    def norm(curve: xr.DataArray) -> xr.DataArray:
-        return abs(curve).where(compared).sum("lam") / weight.where(weight > 0)
+
+def _summary(sums: np.ndarray) -> np.ndarray:
+    """The values named in ``_RESULTS``."""
+    means, errors = mean_and_error(*sums[: 3 * _CURVES].reshape(_CURVES, 3, -1).swapaxes(0, 1))
+    difference, _, exact, bend, on_point = means
+    _, cavity_error, exact_error, bend_error, _ = errors
+    # A window cannot stand for a point where the density bends sharply, at a singularity or a band
+    # edge, nor right on a Dirac peak. The eigenvalues alone decide where that is, so that the
+    # cavity values cannot excuse their own errors.
+    compared = (sums[0] > 1) & (abs(bend) <= _SIGNIFICANT * bend_error) & (on_point == 0)
+    weight = exact[compared].sum()
+    if not weight:
+        return np.array([np.nan] * 4 + [compared.mean()])
 
     # Were the differences mere scatter, each could as well have the other sign. Flipping whole
     # samples keeps the correlations along λ, which set how much the distance itself scatters.
-    signs = _random_signs(difference)
-    flipped = xr.dot(difference.fillna(0), signs, dim="sample")
-    balance = xr.dot(difference.notnull().astype(float), signs, dim="sample")
-    chance = norm((flipped - balance * paired["mean"]) / np.sqrt(samples * (samples - 1)))
-    noise = chance.sum("resample", skipna=False) / _RESAMPLES
-    unpaired = (2 / np.pi * (one["mean_stderr"] ** 2 + other["mean_stderr"] ** 2)) ** 0.5
-    result = {
-        "distance": norm(paired["mean"]),
-        "noise": noise,
-        "noise_std": np.sqrt(((chance - noise) ** 2).sum("resample", skipna=False) / _RESAMPLES),
-        "noise_unpaired": norm(unpaired),
-        "compared": compared.mean("lam"),
-    }
-    return xr.Dataset(result).drop_attrs().assign_coords(epsilon=epsilon)
+    samples = sums[0, compared]
+    flipped, balance = np.split(sums[3 * _CURVES :, compared], 2)
+    by_chance = (flipped - balance * difference[compared]) / np.sqrt(samples * (samples - 1))
+    noise = abs(by_chance).sum(axis=1) / weight
+    unpaired = np.sqrt(2 / np.pi) * np.hypot(cavity_error, exact_error)[compared].sum() / weight
+    found = abs(difference[compared]).sum() / weight
+    return np.array([found, noise.mean(), noise.std(), unpaired, compared.mean()])
 
 
-def _unbroadened(ds: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """What diagonalisation has to set beside point values of the continuous part, and where.
-
-    Dirac peaks are taken out, and the rest is counted in a narrow window around each point. That
-    stands for the point's value unless the density bends sharply, at a singularity or a band edge,
-    which shows as a significant difference from the whole bin. The cavity values have no say in
-    this, so they cannot excuse their own errors.
-    """
-    eigenvalues = spectrum.without_peaks(spectrum.spectra(ds))
-    lam, width = coordinate(ds, "lam"), spectrum.bin_width(ds)
-    narrow = spectrum.binned(eigenvalues, lam, _WINDOW * width)
-    bend = average(spectrum.binned(eigenvalues, lam, width) - narrow, "mean")
-    return narrow, abs(bend["mean"]) <= _SIGNIFICANT * bend["mean_stderr"]
-
-
-def _random_signs(like: xr.DataArray) -> xr.DataArray:
-    """±1 for each sample and resample, fixed by the sample's index."""
-
-    def block(indices: np.ndarray) -> np.ndarray:
-        signs = [np.random.default_rng(index).choice([-1.0, 1.0], _RESAMPLES) for index in indices]
-        return np.reshape(signs, (-1, _RESAMPLES))
-
-    indices = xr.DataArray(like["sample"].values, dims="sample")
+def _apply(
+    function: Callable[..., Any], arrays: list[Any], dims: list[list[str]], sizes: dict[str, int]
+) -> xr.DataArray:
+    """Call ``function`` at each point of the sweep, lazily if the arrays are."""
     return xr.apply_ufunc(
-        block,
-        indices.chunk(sample=like.chunksizes["sample"]) if like.chunks else indices,
-        output_core_dims=[["resample"]],
+        function,
+        *arrays,
+        input_core_dims=dims,
+        output_core_dims=[list(sizes)],
+        vectorize=True,
         dask="parallelized",
         output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"resample": _RESAMPLES}},
+        dask_gufunc_kwargs={"output_sizes": sizes},
+        keep_attrs=False,
     )

@@ -13,18 +13,18 @@ from matplotlib.figure import Figure
 from dcavity.analysis.figure import PANEL, style
 from dcavity.analysis.labels import point_label, title
 from dcavity.analysis.plot import draw, layout, legend_entries, selections
-from dcavity.analysis.stored import finished
 from dcavity.errors import InputError
 from dcavity.settings import suggest
 
-_FEW_PANELS = 9
+_FEW_PANELS = 12
 _MOST_PANELS = 36
 _FACET = (3.7, 2.7)  # inches
 
 
 def draw_panel(ax: Axes, ds: xr.Dataset, name: str, **options: Any) -> None:
     """Everything on one Axes, with its legend and title."""
-    _require_samples(ds, name)
+    layout(ds, name, options.get("x"))
+    _require_samples(ds)
     with style():
         draw(ax, ds, name, **options)
         _add_legend(ax)
@@ -43,7 +43,7 @@ def draw_facets(
     count = math.prod(ds.sizes[dim] for dim in dims)
     if count > _MOST_PANELS:
         raise InputError(f"that would be {count} panels. Select fewer values of {', '.join(dims)}.")
-    _require_samples(ds, name)
+    _require_samples(ds)
     with style():
         if count == 1:
             figure.set_size_inches(PANEL)
@@ -57,14 +57,16 @@ def draw_facets(
         for k, one in enumerate(selections(ds, dims)):
             ax = figure.add_subplot(rows, columns, k + 1)
             draw(ax, one, name, **options)
-            ax.set_title(point_label(one, dims).replace(", ", ",\n" if len(dims) > 2 else ", "))
+            label = point_label(one, dims)
+            ax.set_title(label if len(label) < 55 else label.replace(", ", ",\n"))
             if k % columns:
                 ax.set_ylabel("")
             if k + columns < count:
                 ax.set_xlabel("")
         entries = legend_entries(figure.axes)
         across = min(len(entries), 3 * columns - 1)
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
+        if len(entries) > 1:
+            figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
         figure.suptitle(title(ds), wrap=True)
 
 
@@ -73,7 +75,7 @@ def _panel_dims(ds: xr.Dataset, name: str, free: list[str]) -> list[str]:
     crowded = math.prod(ds.sizes[dim] for dim in free) > _FEW_PANELS
     if not free or (name == "rho" and not crowded):
         return free
-    as_curves = "degree" if "degree" in free else max(free, key=ds.sizes.__getitem__)
+    as_curves = max(free, key=lambda dim: (dim == "degree", ds.sizes[dim]))
     return [dim for dim in free if dim != as_curves]
 
 
@@ -85,6 +87,6 @@ def _add_legend(ax: Axes) -> None:
         ax.legend(entries.values(), entries, loc="best")
 
 
-def _require_samples(ds: xr.Dataset, name: str) -> None:
-    if not finished(ds, name).size or not (ds["done"] == 1).any():
+def _require_samples(ds: xr.Dataset) -> None:
+    if not (ds["done"] == 1).any():
         raise InputError("no sample is done yet, so there is nothing to plot")

@@ -53,7 +53,8 @@ def title(ds: xr.Dataset) -> str:
     least, most, planned = int(counts.min()), int(counts.max()), ds["sample"].size
     samples = f"{least}" if least == most else f"{least} to {most}"
     samples += f" of {planned}" * (least < planned) + " sample" + "s" * (planned > 1)
-    return f"{type(ensemble).__name__}: {point_label(ds, fixed)}; {samples}"
+    values = point_label(ds, fixed).replace(" = ", "\xa0=\xa0")  # a long title wraps at commas
+    return f"{type(ensemble).__name__}: {values}; {samples}"
 
 
 def _text(value: Any) -> str:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from dcavity.analysis import statistics
 from dcavity.analysis.figure import CAVITY, EXACT, LAW, new_figure, style
 from dcavity.analysis.labels import axis_label, title
-from dcavity.analysis.plot import draw_law
+from dcavity.analysis.plot import draw_law, legend_entries
 from dcavity.analysis.stored import ensemble_of, finished
 from dcavity.analysis.theory import laws_for
 
@@ -32,27 +32,35 @@ def paper_figure(preset: str, ds: xr.Dataset) -> Figure:
 
 
 def _bimodal(ax: Axes, ds: xr.Dataset) -> None:
-    tail = _inset(ax, (0.69, 0.58, 0.29, 0.39), xlim=(2.9, 4.3), ylim=(1e-5, 0.2), yscale="log")
+    tail = _inset(ax, (0.69, 0.6, 0.29, 0.37), xlim=(3.6, 4.4), ylim=(2e-5, 0.1), yscale="log")
     _compare([ax, tail], ds)
-    ax.set_ylim(0, 0.34)
-    ax.legend(loc="upper left")
+    ax.set_ylim(0, 0.3)
+    _legend(ax, loc="upper left")
 
 
 def _gaussian(ax: Axes, ds: xr.Dataset) -> None:
     _compare([ax], ds)
-    ax.set_ylim(bottom=0)
-    ax.legend(loc="upper left")
+    # The density diverges at zero, so the two central bins hold more than their midpoints show.
+    # Finer bins settle it.
+    centre = _inset(ax, (0.64, 0.46, 0.34, 0.5), xlim=(-0.12, 0.12), ylim=(0.25, 6), yscale="log")
+    fine = statistics.histogram(ds.sel(lam=slice(-0.15, 0.15)), continuous=True, finer=5).compute()
+    centre.step(fine["lam"], fine["rho"], where="mid", color=EXACT, linewidth=1)
+    _points(centre, statistics.average(finished(ds, "rho"), "rho").compute(), "o", CAVITY, "", 3.5)
+    centre.text(0.04, 0.93, "bins five\ntimes finer", transform=centre.transAxes, va="top", size=8)
+    centre.set_yticks([0.3, 1, 3], ["0.3", "1", "3"])
+    ax.set_ylim(0, 1.4)
+    _legend(ax, loc="upper left")
 
 
 def _covariance(ax: Axes, ds: xr.Dataset) -> None:
-    tail = _inset(ax, (0.55, 0.46, 0.42, 0.5), xlim=(2.3, 3.3), ylim=(1e-5, 0.1), yscale="log")
+    tail = _inset(ax, (0.55, 0.46, 0.42, 0.5), xlim=(2.5, 3.2), ylim=(5e-6, 0.05), yscale="log")
     _compare([ax, tail], ds)
     ax.set_ylim(0, 0.3)
-    ax.legend(loc="lower left", bbox_to_anchor=(0.04, 0))
+    _legend(ax, loc="lower left", bbox_to_anchor=(0.09, 0.01))
 
 
 def _peaks(ax: Axes, ds: xr.Dataset) -> None:
-    centre = _inset(ax, (0.62, 0.5, 0.365, 0.47), xlim=(-1.6, 1.6), ylim=(0.1, 9), yscale="log")
+    centre = _inset(ax, (0.59, 0.55, 0.395, 0.42), xlim=(-1.8, 1.8), ylim=(0.1, 10), yscale="log")
     mean = statistics.average(finished(ds, "rho"), "rho").compute()
     sharp, broad = mean.isel(epsilon=0), mean.isel(epsilon=1)
     exact = statistics.broadened(ds.isel(epsilon=1), None).compute()
@@ -62,14 +70,17 @@ def _peaks(ax: Axes, ds: xr.Dataset) -> None:
         axes.plot(exact["lam"], exact["rho"], label=f"diagonalisation, {epsilon}", **pale)
         axes.plot(broad["lam"], broad["rho"], color=LAW, linewidth=0.6, label=f"cavity, {epsilon}")
     # Every eighth point, placed so that none sits on the peaks at 0 and ±1.
-    _points(ax, sharp.isel(lam=slice(4, None, 8)), "o", CAVITY, r"cavity, $\epsilon$ = 0", size=2)
+    _points(
+        ax, sharp.isel(lam=slice(None, None, 8)), "o", CAVITY, r"cavity, $\epsilon$ = 0", size=2
+    )
     for at, symbol in _PEAKS.items():
         for sign in ("-", "") if at else ("",):
             lam = -at if sign else at
             height = float(broad["rho"].sel(lam=lam, method="nearest"))
             centre.text(lam, 1.1 * height, f"${sign}{symbol}$", ha="center", va="bottom", size=8)
-    ax.set_ylim(0, 0.8)
-    ax.legend(loc="upper left")
+    centre.set_yticks([0.1, 1, 10], ["0.1", "1", "10"])
+    ax.set_ylim(0, 0.9)
+    _legend(ax, loc="upper left")
 
 
 def _compare(axes: list[Axes], ds: xr.Dataset) -> None:
@@ -93,9 +104,16 @@ def _points(ax: Axes, mean: xr.Dataset, marker: str, color: str, label: str, siz
     )
 
 
+def _legend(ax: Axes, **place: Any) -> None:
+    entries = legend_entries([ax])
+    labels = sorted(entries, key=str.swapcase)  # cavity, diagonalisation, then the laws
+    ax.legend([entries[label] for label in labels], labels, **place)
+
+
 def _inset(ax: Axes, box: tuple[float, float, float, float], **limits: Any) -> Axes:
     inset = ax.inset_axes(box, **limits)
     inset.tick_params(labelsize=8)
+    inset.tick_params(which="minor", labelleft=False)
     return inset
 
 

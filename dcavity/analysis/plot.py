@@ -9,17 +9,20 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 
 from dcavity.analysis import spectrum, statistics
-from dcavity.analysis.figure import CAVITY, COLORS, EXACT, LAW
+from dcavity.analysis.figure import COLORS, EXACT, LAW
 from dcavity.analysis.labels import axis_label, point_label
 from dcavity.analysis.stored import coordinate, ensemble_of, finished
 from dcavity.analysis.theory import Law, laws_for
 from dcavity.errors import InputError
 from dcavity.settings import suggest
 
-MOST_CURVES = 24
+_FEW_CURVES = 4  # up to which there is room for diagonalisation and the laws
+_MOST_LABELS = 16
 _MOST_MARKERS = 300
 _DASHES = {"EMA": ":", "SDA": "--", "SEMA": "--", "Kesten–McKay": "--"}
 
@@ -53,22 +56,26 @@ def draw(
     *,
     x: str | None = None,
     log: bool = False,
-    exact: bool = True,
-    laws: bool | str | Sequence[str] = True,
+    exact: bool | None = None,
+    laws: bool | str | Sequence[str] | None = None,
 ) -> None:
     """Draw labelled curves and set the axes. The caller adds the legend and the title."""
     x, dims = layout(ds, name, x)
     count = int(np.prod([ds.sizes[dim] for dim in dims]))
-    if count > MOST_CURVES:
+    labelled = count <= _MOST_LABELS
+    if not labelled and not _is_ordered(ds, dims):
         raise InputError(f"that would be {count} curves. Select fewer values of {', '.join(dims)}.")
+    if exact is None:
+        exact = count <= _FEW_CURVES and "eigenvalues" in ds
+    laws = count <= _FEW_CURVES if laws is None else laws
     is_density = name == "rho" and x == "lam"
-    means = statistics.average(finished(ds, name), "mean").compute()
+    means = statistics.average(finished(ds, name), "rho").compute()
     drawn: dict[tuple[Law, float], Line2D] = {}
     curves = zip(selections(ds, dims), selections(means, dims), _colors(ds, dims), strict=True)
     for one, mean, color in curves:
         label = point_label(one, dims) if count > 1 else "cavity"
-        _draw_mean(ax, mean, x, color, label)
-        if is_density and exact and "eigenvalues" in ds:
+        _draw_mean(ax, mean, x, color, label if labelled else "")
+        if is_density and exact:
             _draw_exact(ax, one, color if count > 1 else EXACT, stems=count == 1)
         for law in laws_for(ensemble_of(one), laws) if is_density and laws else []:
             key = law, float(coordinate(one, "epsilon"))
@@ -76,10 +83,12 @@ def draw(
                 drawn[key].set_color(LAW)  # it belongs to no one curve
             else:
                 drawn[key] = draw_law(ax, *key, ds["lam"].values, color if count > 1 else LAW)
+    if not labelled:
+        _add_color_bar(ax, ds[dims[0]])
     ax.set(xlabel=axis_label(x), ylabel=axis_label(name))
     if x == "lam":
         ax.set_xmargin(0)
-    _set_range(ax, means["mean"].transpose(..., x), log)
+    _set_range(ax, means["rho"].transpose(..., x), log)
 
 
 def legend_entries(axes: Sequence[Axes]) -> dict[str, Any]:
@@ -92,23 +101,42 @@ def legend_entries(axes: Sequence[Axes]) -> dict[str, Any]:
             elif isinstance(handle, Line2D) and handle.get_color() != entries[label].get_color():
                 entries[label] = Line2D([], [])  # it stands for curves of several colours
                 entries[label].update_from(handle)
-                entries[label].set_color(LAW)
-    return dict(sorted(entries.items(), key=lambda item: item[1].get_gid() == "reference"))
+                entries[label].set(color=LAW, gid=handle.get_gid())
+    return dict(sorted(entries.items(), key=lambda item: _is_reference(item[1])))
+
+
+def _is_reference(handle: Any) -> bool:
+    return isinstance(handle, Line2D) and handle.get_gid() == "reference"
 
 
 def _colors(ds: xr.Dataset, dims: Sequence[str]) -> list[Any]:
     count = int(np.prod([ds.sizes[dim] for dim in dims]))
-    ordered = len(dims) == 1 and ds[dims[0]].dtype.kind in "if" and count > 3
-    if ordered or count > len(COLORS):
-        return list(map(tuple, mpl.colormaps["viridis"](np.linspace(0, 0.9, count))))
-    return [CAVITY, *COLORS[1:]][:count]
+    if _is_ordered(ds, dims) and count > _FEW_CURVES:
+        return [_shades(count)(rank) for rank in ds[dims[0]].values.argsort().argsort()]
+    return list(COLORS[:count] if count <= len(COLORS) else map(_shades(count), range(count)))
+
+
+def _is_ordered(ds: xr.Dataset, dims: Sequence[str]) -> bool:
+    return len(dims) == 1 and ds[dims[0]].dtype.kind in "if"
+
+
+def _shades(count: int) -> ListedColormap:
+    return ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def _add_color_bar(ax: Axes, values: xr.DataArray) -> None:
+    """One shade for each value, by rank, so that any spacing of the sweep reads well."""
+    shades = ScalarMappable(Normalize(-0.5, values.size - 0.5), _shades(values.size))
+    bar = ax.figure.colorbar(shades, ax=ax, label=axis_label(str(values.name)))
+    ranks = np.linspace(0, values.size - 1, 6).round().astype(int)
+    bar.set_ticks(ranks.tolist(), labels=[f"{value:.4g}" for value in np.sort(values)[ranks]])
 
 
 def _draw_mean(ax: Axes, mean: xr.Dataset, x: str, color: Any, label: str) -> None:
     numeric = mean[x].dtype.kind in "if"
     mean = mean.sortby(x) if numeric else mean
     at = mean[x].values if numeric else [str(value) for value in mean[x].values]
-    y, error = mean["mean"].values, mean["mean_stderr"].values
+    y, error = mean["rho"].values, mean["rho_stderr"].values
     if x == "lam" and len(at) > 1:
         (line,) = ax.plot(at, y, color=color, label=label, zorder=3)
         ax.fill_between(at, (y - error).clip(0), y + error, color=color, alpha=0.25, linewidth=0)
@@ -136,7 +164,7 @@ def _draw_exact(ax: Axes, ds: xr.Dataset, color: Any, *, stems: bool) -> None:
 
 
 def _draw_peaks(ax: Axes, ds: xr.Dataset, color: Any) -> None:
-    """Mark along the top the heavier Dirac peaks, which neither curve holds."""
+    """Mark along the axis the heavier Dirac peaks, which neither curve holds."""
     whole, part = (statistics.histogram(ds, continuous=c)["rho"].values for c in (False, True))
     heavy = (whole - part) * spectrum.bin_width(ds) > 5e-4
     if heavy.any():
@@ -146,6 +174,7 @@ def _draw_peaks(ax: Axes, ds: xr.Dataset, color: Any) -> None:
             "^",
             markersize=4,
             color=color,
+            clip_on=False,
             transform=ax.get_xaxis_transform(),
             label="Dirac peak, left out",
             gid="reference",
@@ -155,9 +184,12 @@ def _draw_peaks(ax: Axes, ds: xr.Dataset, color: Any) -> None:
 def draw_law(ax: Axes, law: Law, epsilon: float, lam: np.ndarray, color: Any) -> Line2D:
     """A law as a thin broken line over the range of ``lam``."""
     fine = np.linspace(lam.min(), lam.max(), 2001)
-    line = Line2D(fine, law(fine, epsilon), color=color, label=law.label, gid="reference")
+    rho = law(fine, epsilon)
+    line = Line2D(fine, rho, color=color, label=law.label, gid="reference")
     line.set(linestyle=_DASHES.get(law.label, "-."), linewidth=1, zorder=4)
-    ax.add_artist(line)  # unlike plot(), this keeps a law's singularities out of the axis range
+    # The axis makes room for the law, but not for its singularities.
+    ax.add_artist(line)
+    ax.update_datalim([(0, min(rho.max(), 1.2 * np.quantile(rho, 0.9)))], updatex=False)
     return line
 
 
@@ -177,7 +209,7 @@ def _set_range(ax: Axes, mean: xr.DataArray, log: bool) -> None:
         return
     # One tall peak would flatten everything else: cut it off and print its height.
     curves = mean.values.reshape(-1, mean.shape[-1])
-    seen = [curve[curve > 1e-3 * highest] for curve in curves]
+    seen = [c[c > 0.01 * np.quantile(np.nan_to_num(c), 0.95, method="lower")] for c in curves]
     bulk = max(np.quantile(values, 0.9) for values in seen if values.size)
     if highest > 4 * bulk:
         ax.set_ylim(0, 2.2 * bulk)

@@ -42,12 +42,13 @@ def write_csv(ds: xr.Dataset, path: str | os.PathLike[str], name: str) -> Path:
 def _exact_columns(ds: xr.Dataset) -> dict[str, xr.DataArray]:
     """Diagonalisation as it compares with each ε: broadened alike, or binned without its peaks."""
     curves = [
-        statistics.broadened(ds, epsilon)
+        statistics.broadened(ds, epsilon).compute()
         if epsilon
-        else statistics.histogram(ds, continuous=True).assign_coords(epsilon=0.0)
+        else statistics.histogram(ds, continuous=True).compute().assign_coords(epsilon=0.0)
         for epsilon in np.atleast_1d(coordinate(ds, "epsilon").values).tolist()
     ]
-    exact = statistics.stack(curves) if "epsilon" in ds.dims else curves[0]
+    exact = xr.concat(curves, "epsilon", data_vars="all", coords="minimal", compat="override")
+    exact = exact if "epsilon" in ds.dims else exact.squeeze("epsilon")
     return {"exact": exact["rho"], "exact_stderr": exact["rho_stderr"]}
 
 
@@ -63,7 +64,9 @@ def agreement_table(results: Mapping[str, xr.Dataset], seconds: Mapping[str, flo
         report = distance(ds).assign(converged=converged).compute()
         time = f"{seconds[name]:.0f} s" if name in seconds else "unknown"
         for k in range(report.sizes["epsilon"]):
-            row = {key: float(value) for key, value in report.isel(epsilon=k).variables.items()}
+            row = {
+                key: value.values.item() for key, value in report.isel(epsilon=k).variables.items()
+            }
             lines.append(
                 f"| `{name}` | {int(ds['done'].sum())} | {row['epsilon']:g} "
                 f"| {row['distance']:.4f} | {row['noise']:.4f} ± {row['noise_std']:.4f} "

@@ -35,8 +35,8 @@ def plot(
         typer.Option(metavar="NAME", help="Make panels by this dimension. May be repeated."),
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="A logarithmic axis, for the tails.")] = False,
-    exact: Annotated[bool, typer.Option(help="Show diagonalisation, where stored.")] = True,
-    laws: Annotated[bool, typer.Option(help="Show the laws that suit the ensemble.")] = True,
+    exact: Annotated[bool | None, typer.Option(help="Show diagonalisation beside rho.")] = None,
+    laws: Annotated[bool | None, typer.Option(help="Show the laws that suit the ensemble.")] = None,
 ) -> None:
     """Draw a store's mean density with its errors, beside diagonalisation and the laws."""
     from dcavity.analysis.facets import draw_facets
