@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dcavity.cli.console import console, progress_bar
 from dcavity.cli.status import summary
+from dcavity.console import console, progress_bar
 from dcavity.errors import DcavityError, InputError
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ def run_with_progress(
                     error if isinstance(error, DcavityError) else f"cannot write {store}: {error}."
                 )
                 raise DcavityError(f"{text} {_how_to_resume()}") from error
-        written = tally.written.total()
+        written = tally.written
         if missing:
             console.print(f"Computed {written:,} samples in {time.monotonic() - start:.1f} s.")
         else:

@@ -22,6 +22,7 @@ logger = logging.getLogger("dcavity")
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15.0
+_LOST = "the connection to the Dask scheduler was lost."
 
 
 class Cluster:
@@ -37,11 +38,9 @@ class Cluster:
 
     def tend(self, seconds_left: float, samples_left: int) -> bool:
         """Called about twice a second. Says whether any worker is there."""
-        self.require_scheduler()
-        try:
-            threads = sum(self.client.nthreads().values())
-        except (OSError, AttributeError):  # the client drops its connection as it finds out
-            raise self._lost() from None
+        if self.client.status != "running":
+            raise DcavityError(_LOST)
+        threads = sum(self.client.nthreads().values())
         self.threads = max(threads, 1)
         if threads:
             self._last_seen = time.monotonic()
@@ -52,9 +51,18 @@ class Cluster:
             )
         return threads > 0
 
-    def require_scheduler(self) -> None:
-        if self.client.status != "running":
-            raise self._lost()
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Name a lost scheduler as the cause of whichever call happens to fail first."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            time.sleep(0.2)  # for the client to find out
+            if self.client.status != "running":
+                raise DcavityError(_LOST) from error
+            raise
 
     def wait_for_worker(self, seconds_left: float, samples_left: int) -> None:
         self._last_seen = start = time.monotonic()
@@ -113,9 +121,6 @@ class Cluster:
                 raise InputError(f"worker {address} cannot load the experiment: {answer!r}")
             answers[address] = answer
         return answers
-
-    def _lost(self) -> DcavityError:
-        return DcavityError("the connection to the Dask scheduler was lost.")
 
 
 def borrow(client: Client, timeout: float | None) -> Cluster:
@@ -195,7 +200,8 @@ QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.in
 @contextmanager
 def silenced() -> Iterator[None]:
     """Hide Dask's own log. It tells of dead workers at length, and a run recovers from those."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "bokeh", "tornado")]
+    names = ["distributed", "distributed.client", "distributed.gc", "bokeh", "tornado.application"]
+    loggers = [logging.getLogger(name) for name in names]
     levels = [each.level for each in loggers]
     for each in loggers:
         each.setLevel(logging.CRITICAL)

@@ -153,7 +153,7 @@ def _on_cluster(plan: Plan, route: Route, progress: Progress | None) -> Tally:
     from dcavity.runner.dispatch import Dispatcher
 
     experiment = portable(plan.experiment)
-    with route.open(plan) as cluster:
+    with route.open(plan) as cluster, cluster.watched():
         if route.is_local:
             warm_up(plan.experiment)  # compile once, while the workers start
         if route.is_local or route.cluster is not None:

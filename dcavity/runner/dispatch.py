@@ -6,7 +6,6 @@ import queue
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,7 +25,8 @@ logger = logging.getLogger("dcavity")
 _IN_FLIGHT_PER_THREAD = 3
 _TICK_SECONDS = 0.5
 _MAX_LOST_WRITES = 20
-_HOPELESS_CRASHES = 3
+_WRITE_PRIORITY = 10**6
+_HOPELESS_CRASHES = 5  # samples in a row, at one point of the sweep
 
 
 @dataclass(eq=False)
@@ -45,6 +45,7 @@ class _Task(NamedTuple):
     work: _Work
     indices: list[int]
     is_write: bool
+    deaths: int = 0  # of workers that held it
 
 
 class Dispatcher:
@@ -96,27 +97,28 @@ class Dispatcher:
             rank, (chunk, indices) = item
             if chunk.point not in self._abandoned:
                 batches = self._tally.split(chunk.point, indices, self._unsent, threads)
-                self._solve(tasks.solve, _Work(chunk, rank), batches)
+                self._solve(_Work(chunk, rank), batches)
             self._unsent -= len(indices)
 
-    def _solve(self, function: Callable, work: _Work, batches: list[list[int]]) -> None:
+    def _solve(self, work: _Work, batches: list[list[int]], deaths: int = 0) -> None:
+        function = tasks.solve_suspect if deaths else tasks.solve
         futures = self._client.map(
             partial(function, parcel=self._parcel, point=work.chunk.point),
             batches,
             key=[self._key("solve") for _ in batches],
-            priority=-work.rank,
+            priority=deaths or -work.rank,  # suspects first, to find a culprit in few deaths
         )
         work.solving += len(batches)
         self._solving += len(batches)
         for future, indices in zip(futures, batches, strict=True):
-            self._watch(future, _Task(work, indices, is_write=False))
+            self._watch(future, _Task(work, indices, False, deaths))
 
     def _write(self, work: _Work) -> None:
         future = self._client.submit(
             partial(tasks.write, parcel=self._parcel, chunk=work.chunk),
             list(work.solved),
             key=self._key("write"),
-            priority=1,
+            priority=_WRITE_PRIORITY,
         )
         indices = [index for batch in work.solved.values() for index in batch]
         work.solved, work.since = {}, time.monotonic()
@@ -134,7 +136,6 @@ class Dispatcher:
             return
         task, status = self._pending[future], future.status
         if status == "cancelled":
-            self._cluster.require_scheduler()
             raise DcavityError("the run's tasks were cancelled on the scheduler.")
         try:
             if status not in ("finished", "error"):
@@ -156,6 +157,7 @@ class Dispatcher:
             self._tally.add(work.chunk, report)
         else:
             work.solved[future] = task.indices
+            self._crashes[work.chunk.point] = 0
             self._tally.advance(len(task.indices))
         overdue = time.monotonic() - work.since > WRITE_AFTER_SECONDS
         if work.solved and (overdue or not work.solving):
@@ -164,7 +166,6 @@ class Dispatcher:
     def _recover(self, task: _Task, error: BaseException) -> None:
         work, point = task.work, task.work.chunk.point
         if not isinstance(error, KilledWorker | CrashError):
-            self._cluster.require_scheduler()
             if isinstance(error, DcavityError | OSError):
                 raise error
             raise DcavityError(f"a task failed on its worker: {error!r}") from error
@@ -177,26 +178,24 @@ class Dispatcher:
             self._tally.add(work.chunk, Report(0, {task.indices[0]: str(error)}, 0.0))
             self._tally.advance(1)
             self._crashes[point] += 1
-            if self._crashes[point] >= _HOPELESS_CRASHES and not self._has_results(point):
+            if self._crashes[point] >= _HOPELESS_CRASHES:
                 self._abandon(point)
             return
-        self._solve(tasks.solve_suspect, work, [[index] for index in task.indices])
-
-    def _has_results(self, point: Point) -> bool:
-        return self._tally.written[point] > 0 or any(
-            task.work.chunk.point == point and (task.is_write or task.work.solved)
-            for task in self._pending.values()
-        )
+        if point not in self._abandoned:
+            self._solve(work, [[index] for index in task.indices], task.deaths + 1)
 
     def _abandon(self, point: Point) -> None:
-        """Give up a point of the sweep at which every sample so far has killed its worker."""
+        """Give up a point of the sweep at which samples do nothing but kill their workers."""
         parameters = self._tally.plan.sites[point].parameters
         where = f" at {parameters}" if parameters else ""
-        logger.warning("Every sample%s kills its worker, so the rest are skipped.", where)
+        logger.warning("Sample after sample%s kills its worker, so the rest are skipped.", where)
         self._abandoned.add(point)
         self._tally.left[point] = 0
-        for future, task in list(self._pending.items()):
-            if task.work.chunk.point == point:
+        for future, (work, _, is_write, _) in list(self._pending.items()):
+            if work.chunk.point == point and not is_write:
                 del self._pending[future]
                 self._solving -= 1
+                work.solving -= 1
                 future.release()
+                if work.solved:
+                    self._write(work)

@@ -1,6 +1,5 @@
 """Keep count of a run: what is left, what it costs, and what failed."""
 
-from collections import Counter
 from collections.abc import Callable
 
 from dcavity.runner.plan import Plan
@@ -23,7 +22,7 @@ class Tally:
     def __init__(self, plan: Plan, store: Store | None, progress: Progress | None = None) -> None:
         self.plan, self.store, self.progress = plan, store, progress
         self.left = plan.missing()
-        self.written: Counter[Point] = Counter()
+        self.written = 0
         self.failed = 0
         self.first_failures: list[Failure] = []
         self.measured: dict[Point, float] = {}
@@ -37,7 +36,7 @@ class Tally:
             self.progress(self._total - self._missing + self._solved, self._total)
 
     def add(self, chunk: Chunk, report: Report) -> None:
-        self.written[chunk.point] += report.written
+        self.written += report.written
         self.left[chunk.point] -= report.written + len(report.errors)
         if report.written:
             self.measured[chunk.point] = report.seconds

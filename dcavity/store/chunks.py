@@ -49,7 +49,7 @@ class Store:
 
     def __init__(self, files: Files, root: Document) -> None:
         arrays = {name: array for name, array in arrays_of(root).items() if name in VARIABLES}
-        if "done" not in arrays or not all(_is_ours(array) for array in arrays.values()):
+        if "done" not in arrays or not all(map(_is_ours, arrays, arrays.values())):
             raise InputError(
                 f"{files.location} was rewritten by another program. open_results reads it, "
                 "but dcavity cannot add to it or check it."
@@ -198,10 +198,10 @@ def _chunk_shape(array: Document) -> tuple[int, ...]:
     return tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
 
 
-def _is_ours(array: Document) -> bool:
+def _is_ours(name: str, array: Document) -> bool:
     """Whether an array has the codecs and the chunks that this module writes."""
     dims = array.get("dimension_names") or ()
-    if "sample" not in dims:
+    if "sample" not in dims or array["data_type"] != VARIABLES[name].dtype:
         return False
     after = dims.index("sample") + 1
     codecs = [codec["name"] for codec in array["codecs"]]

@@ -23,6 +23,7 @@ from dcavity.store.schema import FORMAT_VERSION, VARIABLES, Schema
 Document = dict[str, Any]
 
 _ROOT = "zarr.json"
+_CLAIM = "being_created"
 _INDEX_CHUNK = 8192  # of the sample coordinate
 _LIBRARIES = ("dcavity", "numpy", "scipy", "numba", "zarr", "xarray", "distributed")
 
@@ -57,13 +58,13 @@ def require_root(files: Files) -> Document:
             raise InputError(f"{files.location} is not a dcavity store: {cause}.")
     except OSError as error:
         raise InputError(f"cannot read the store {files.location}: {error}") from None
-    if not arrays_of(root) and files.read("done/zarr.json") is None:
+    if _CLAIM in root["attributes"]:
         raise InputError(f"{files.location} is not yet created. Run the experiment to finish it.")
     return root
 
 
 def arrays_of(root: Document) -> Document:
-    """Each array's metadata. Empty while the store is being created."""
+    """Each array's metadata, as far as it is consolidated."""
     return (root.get("consolidated_metadata") or {}).get("metadata", {})
 
 
@@ -96,22 +97,24 @@ def find_store(files: Files, experiment: Experiment) -> Document | None:
             f"{files.location} holds another experiment: {'; '.join(differences)}. "
             "It was left untouched; choose another path."
         )
-    return root if arrays_of(root) else None
+    return None if _CLAIM in root["attributes"] else root
 
 
 def create(files: Files, schema: Schema) -> None:
     """Write an empty store. Several runs may do so at once, or one after another was killed."""
     contents = _render(schema) | dict(_sample_index(0, schema.experiment.samples))
     root = json.loads(contents.pop(_ROOT))
-    claim = _dump(root | {"consolidated_metadata": None})
+    # First a root with no arrays, which tells a creation cut short from a stranger's folder.
+    attributes = root["attributes"] | {_CLAIM: True}
+    claim = _dump(root | {"attributes": attributes, "consolidated_metadata": None})
 
     def commit(old: bytes | None) -> bytes | None:
-        return None if old and arrays_of(json.loads(old)) else _dump(root)
+        return None if old and _CLAIM not in json.loads(old)["attributes"] else _dump(root)
 
     with files.staged() as target:
         target.update(_ROOT, lambda old: None if old else claim)
         if find_store(target, schema.experiment) is not None:
-            return
+            return  # another run was quicker
         for key, content in contents.items():
             if not key.endswith(_ROOT):
                 target.update(key, partial(_unless_intact, content))
