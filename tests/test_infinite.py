@@ -76,7 +76,7 @@ def test_a_cluster_gives_the_same_bits():
 
     arguments = Poisson(n=9, c=3), np.linspace(0, 3, 21)
     loopback = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0"}
-    with Client(n_workers=2, threads_per_worker=1, **loopback) as client:
+    with Client(n_workers=2, threads_per_worker=1, set_as_default=False, **loopback) as client:
         spread = infinite_size_density(*arguments, epsilon=0.1, client=client, **SMALL)
     xr.testing.assert_identical(spread, infinite_size_density(*arguments, epsilon=0.1, **SMALL))
 

@@ -8,9 +8,12 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from dcavity.solvers.compiled import kernel
 from dcavity.solvers.lanes import LANES, ROW, empty_rows, imag, item, lane, load, splat, store
+
+_LONGEST_MEMORY = 50
 
 
 class Nodes(NamedTuple):
@@ -80,18 +83,22 @@ def _renew(
         mean[k] = lane(total, k) / len(target)
 
 
-def standard_error(series: np.ndarray) -> np.ndarray:
-    """The error of the mean of each column of a correlated series.
+def standard_error(series: np.ndarray) -> float:
+    """The error of the mean of a correlated series.
 
-    Autocovariances are summed in pairs for as long as the pairs are positive: Geyer's initial
-    positive sequence.
+    It comes from an autoregressive model whose order Akaike's criterion chooses. Summing the
+    autocorrelations would not do, because near a band's edge they oscillate.
     """
-    steps = len(series)
-    centred = series - series.mean(axis=0)
-    power = np.abs(np.fft.rfft(centred, 2 * steps, axis=0)) ** 2
-    covariance = np.fft.irfft(power, axis=0)[: steps - steps % 2] / steps
-    pairs = covariance[0::2] + covariance[1::2]
-    kept = np.logical_and.accumulate(pairs > 0, axis=0)
-    # Strong alternation could take the sum to zero, and no estimate from so few steps earns that.
-    variance = np.maximum(2 * (pairs * kept).sum(axis=0) - covariance[0], covariance[0] / 2)
-    return np.sqrt(variance / (steps - 1))
+    steps, spread = len(series), series.std()
+    if spread <= 1e-14 * abs(series.mean()):  # rounding alone
+        return float(spread)
+    scaled = (series - series.mean()) / spread
+    correlation = np.correlate(scaled, scaled, "full")[steps - 1 :] / steps
+    models = [(0.0, 1.0)]
+    for order in range(1, min(steps // 10, _LONGEST_MEMORY) + 1):
+        known = correlation[1 : order + 1]
+        weights = scipy.linalg.solve_toeplitz(correlation[:order], known)
+        unexplained = 1 - weights @ known
+        variance = unexplained / (1 - weights.sum()) ** 2 * steps / (steps - order - 1)
+        models.append((steps * np.log(unexplained) + 2 * order, variance))
+    return float(spread * np.sqrt(min(models)[1] / steps))
