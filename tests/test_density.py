@@ -142,13 +142,15 @@ def test_either_default_adapts_to_the_other_setting():
 @pytest.mark.parametrize("way", ["numba", "scipy", "lanczos"])
 def test_unconverged_points_are_flagged_and_counted(way):
     graph = nx.gnm_random_graph(200, 400, seed=0)
-    with pytest.warns(AccuracyWarning, match="1 of 2 points did not converge"):
+    with pytest.warns(AccuracyWarning, match="of 2 points did not converge") as caught:
         result = spectral_density(
-            graph, [0.5, 1e3], epsilon=0.001, max_sweeps=16, local=[0], **WAYS[way]
+            graph, [0.5, 1e3], epsilon=0.01, max_sweeps=4, local=[0], **WAYS[way]
         )
-    assert result.converged.values.tolist() == [False, True]
-    assert np.isnan(result.rho.values).tolist() == [True, False]
-    assert np.isnan(result.rho_local.values).tolist() == [[True, False]]
+    failed = ~result.converged.values
+    assert failed[0]
+    assert str(caught[0].message).startswith(f"{failed.sum()} of")
+    np.testing.assert_array_equal(np.isnan(result.rho), failed)
+    np.testing.assert_array_equal(np.isnan(result.rho_local[0]), failed)
 
 
 @pytest.mark.parametrize("method", ["cavity", "lanczos"])

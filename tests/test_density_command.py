@@ -12,7 +12,7 @@ import xarray as xr
 from graphs import true_density, true_local
 from typer.testing import CliRunner
 
-from dcavity import DcavityError, InputError
+from dcavity import AccuracyWarning, DcavityError, InputError
 from dcavity.cli.main import app
 
 PATH = np.array([[0, 2, 0], [2, 0, 1], [0, 1, 0]])
@@ -123,10 +123,19 @@ def test_bad_options_are_refused_by_name(options):
 
 def test_doubts_reach_the_terminal():
     Path("triangle.txt").write_text("1 2\n2 3\n3 1\n")
-    done = command("triangle.txt", "--max-sweeps", "12")
+    done = command("triangle.txt")
     assert done.returncode == 0
-    assert "points did not converge" in done.stdout
     assert "--method lanczos" in done.stderr
+
+
+def test_the_summary_counts_unconverged_points():
+    Path("triangle.txt").write_text("1 2\n2 3\n3 1\n")
+    with pytest.warns(AccuracyWarning):
+        summary = density(
+            "triangle.txt", "--grid", "0", "1", "3", "--max-sweeps", "2", "-o", "x.png"
+        )
+    assert "3 of 3 points did not converge" in summary
+    assert "unknown" in summary
 
 
 def test_a_bad_file_gets_one_line():

@@ -14,6 +14,7 @@ from dcavity import InputError, read_matrix
 EDGES = [(1, 2, 0.5), (2, 3, 1250.25), (3, 7, -2.5), (1, 7, 3.0), (7, 10, 1.125)]
 NUMBERS = {1: 1, 2: 2, 3: 3, 7: 7, 10: 10}
 NAMES = {1: "Anna Berg", 2: "Björn", 3: "NA", 7: "Zoë", 10: "null"}
+STAR = "".join(f"0 {leaf}{{0}}\n" for leaf in range(1, 9))
 
 
 def lines(template, labels=NUMBERS):
@@ -139,6 +140,8 @@ def test_without_weights(read, header, row, labels):
         ("id,a,b\n1,5,6\n2,6,7\n", "line 2.*--columns", {"columns": ["a", "b"]}, 2),
         ("0.5 1 2\n1.5 2 3\n", "line 1.*--columns", {"columns": (2, 3, 1)}, 2),
         ("4 4 3\n1 2\n2 3\n3 4\n", "line 1.*--skip-rows", {"skip_rows": 1}, 3),
+        ("9 8\n" + STAR.format(""), "line 1.*--skip-rows", {"skip_rows": 1}, 8),
+        ("9 9 8\n" + STAR.format(" 1"), "line 1.*--no-header", {"header": False}, 9),
         ("1,2\n2,3\n3,4\nTotal,3\n", "line 4.*--text-labels", {"text_labels": True}, 4),
         ('"1,000",1\n1,2\n', "line 1.*--text-labels", {"text_labels": True}, 2),
         ("a,b\n#c,a\nb,#c\n", "line 2.*--comments", {"comments": ""}, 3),

@@ -213,6 +213,7 @@ ABSURD = {
     "mat sparse": lambda: resized(mat(A=sp.csc_array(A)), 2**31 - 1, 3),
     "mat struct": lambda: resized(mat(Problem={"A": A}), 30000, 30000),
     "mat element": lambda: compressed_mat(struct.pack("<II", 14, 2**31) + mat(A=A)[136:]),
+    "one long line": lambda: "1 " * 2**17,
     "gzip bomb": lambda: gzip.compress(bytes(2**20)) * 1000,
     "npz bomb": lambda: zipped(data=bytes(2**25)),
     "mat bomb": lambda: compressed_mat(bytes(2**25)),
@@ -222,7 +223,6 @@ ABSURD = {
 @pytest.mark.parametrize("case", ABSURD)
 def test_an_absurd_size_is_refused_without_allocating_it(read, monkeypatch, case):
     monkeypatch.setattr(files, "FREE_BYTES", 2**20)
-    monkeypatch.setattr(files, "MAX_EXPANSION", 2)
     content = ABSURD[case]()
     tracemalloc.start()
     try:

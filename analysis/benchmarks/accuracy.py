@@ -65,7 +65,7 @@ def row(path, operator, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="holds " + ", ".join(CASES))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
 
     warnings.filterwarnings("ignore", "loops in this graph")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dcavity.errors import InputError
+from dcavity.errors import AccuracyWarning, InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +43,12 @@ def density(
     ],
     output: Annotated[
         list[Path] | None,
-        _option("--output", "-o", help="A .csv, .zarr, .png, .pdf or .svg to write. Repeatable."),
+        _option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="A .csv, .zarr, .png, .pdf or .svg to write. Repeatable.",
+        ),
     ] = None,
     grid: Annotated[
         tuple[float, float, int] | None,
@@ -127,6 +132,7 @@ def density(
     started = time.perf_counter()
     # Warnings wait until after the summary, where they are seen.
     with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", AccuracyWarning)
         result = spectral_density(
             matrix,
             lam,
@@ -138,7 +144,7 @@ def density(
         )
     _summarise(result, time.perf_counter() - started)
     for doubt in doubts:
-        warnings.showwarning(doubt.message, doubt.category, doubt.filename, doubt.lineno)
+        warnings.warn(doubt.message, stacklevel=1)
     result.attrs["source"] = file.name
     for path in output or []:
         save_density(result, path)
@@ -182,20 +188,20 @@ def _summarise(result: xr.Dataset, seconds: float) -> None:
     outcome = "every point converged"
     if not solved.all():
         outcome = f"{np.count_nonzero(~solved):,} of {len(lam):,} points did not converge"
-    _say("method", f"{result.method}, {seconds:.1f} s, {outcome}")
+    checked = " with the check" if "loop_error" in result.attrs else ""
+    _say("method", f"{result.method}, {seconds:.1f} s{checked}, {outcome}")
     if solved.any():
         peak = np.nanargmax(rho)
         _say("density", f"at most {rho[peak]:.4g}, at lambda = {lam[peak]:.10g}")
     if solved.any() and len(lam) > 1:
         mass = f"integrates to {np.trapezoid(rho[solved], lam[solved]):.3f}"
         if epsilon == 0:
-            mass += " without the Dirac peaks"
+            mass += " without the Dirac peaks, if the grid resolves every band"
         elif lam[1] - lam[0] > 1.5 * epsilon:
             mass += ", but the grid is too coarse for peaks as narrow as epsilon"
         _say("", mass)
         if rho[peak] > 0 and "utf" in (sys.stdout.encoding or "").lower():
-            heights = [part.max() for part in np.array_split(np.nan_to_num(rho), min(len(lam), 64))]
-            _say("", "".join(_BARS[round(8 * height / rho[peak])] for height in heights))
+            _say("", _sparkline(rho))
     if "rho_stderr" in result and solved.any():
         _say("noise", f"{np.nansum(result.rho_stderr) / np.nansum(rho):.1%} standard error")
     if "loop_error" in result.attrs:
@@ -205,3 +211,13 @@ def _summarise(result: xr.Dataset, seconds: float) -> None:
         _say("loop error", "unknown" if math.isnan(error) else f"{error:.1%}{wider}")
     if "node" in result.dims:
         _say("local", f"densities of {result.sizes['node']:,} of the nodes")
+
+
+def _sparkline(rho: Any) -> str:
+    """The density in one line of bars, on a square-root scale so that peaks leave room."""
+    import numpy as np
+
+    heights = np.sqrt(np.nan_to_num(rho) / np.nanmax(rho))
+    return "".join(
+        _BARS[round(8 * part.max())] for part in np.array_split(heights, min(len(rho), 64))
+    )

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from dcavity.density.defaults import Extent
 from dcavity.operators import Operator
 from dcavity.solvers import exact
-from dcavity.solvers.lanczos import MIN_PROBES, Progress, Sampler
+from dcavity.solvers.lanczos import Progress, Sampler
 
 # Up to this size, diagonalisation is as quick as enough probes and has no noise.
 DENSE_SIZE = 2500
@@ -56,7 +56,7 @@ def estimate_loop_error(
     bandwidth = extent.spectrum[1] - extent.spectrum[0]
     work = operator.matrix.nnz * (1 + operator.gram) + 4 * operator.size
     smallest = bandwidth / np.clip(_WORK_PER_PROBE / work, *_RESOLUTIONS)
-    too_small = epsilon < smallest
+    too_small = epsilon <= smallest
     if too_small:
         epsilon = max(float(f"{1.05 * smallest:.2g}"), extent.epsilon())
     kept, weight = _thinned(lam, epsilon)
@@ -71,15 +71,21 @@ def estimate_loop_error(
         true = exact.broaden(exact.eigenvalues(operator), lam, epsilon)
         return LoopError(float(weight @ np.abs(rho - true) / (weight @ true)), epsilon)
     sampler = Sampler(operator, lam, epsilon, seed, max_steps=10 * _RESOLUTIONS[1])
+    # A large matrix averages over itself, so a few probes may do.
+    batch = int(np.clip(2**19 // operator.size, 4, sampler.batch))
+
+    def report(fraction: float) -> None:
+        # It ends as soon as it can, so the total is that of the batches begun.
+        if progress is not None:
+            rounds = sampler.probes // batch
+            progress(round((rounds + fraction) * len(lam)), (rounds + 1) * len(lam))
+
     while True:
-        sampler.add(sampler.batch)
+        sampler.add(batch, report)
         if not sampler.converged.all():
             return LoopError(np.nan, epsilon)
         error = _discounted(sampler, rho, weight, epsilon)
-        done = sampler.probes >= _MAX_PROBES or (sampler.probes >= MIN_PROBES and error.is_precise)
-        if progress is not None:
-            progress(sampler.probes, sampler.probes if done else _MAX_PROBES)
-        if done:
+        if error.is_precise or sampler.probes >= _MAX_PROBES:
             return error
 
 

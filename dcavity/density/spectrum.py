@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dcavity.cli.console import progress_bar
+from dcavity.console import progress_bar
 from dcavity.density.defaults import Extent
 from dcavity.density.inputs import as_operator, select_nodes
 from dcavity.density.loops import LoopError, estimate_loop_error
@@ -105,7 +105,7 @@ def spectral_density(
     >>> spectral_density(dimer, [0, 1], epsilon=0.1, engine="scipy").rho.values.round(3)
     array([0.032, 1.596])
     """
-    grid = None if lam is None else _checked_grid(lam)
+    grid = None if lam is None else checked_grid(lam)
     check_settings(operator, epsilon, method, engine, tol, threads, max_sweeps, probes, seed)
     built, labels = as_operator(matrix, operator, symmetrize)
     nodes = select_nodes(local, labels, built.size)
@@ -167,7 +167,7 @@ def spectral_density(
     return to_dataset(arrays, coords, attrs | {"epsilon": epsilon})
 
 
-def _checked_grid(lam: ArrayLike) -> np.ndarray:
+def checked_grid(lam: ArrayLike) -> np.ndarray:
     try:
         grid = np.array(lam, ndmin=1)
     except ValueError:
@@ -249,7 +249,7 @@ def _doubt(error: LoopError, epsilon: float) -> str:
     sentences = []
     if error.value > LOOP_ERROR_LIMIT:
         sentences.append(
-            f"loops in this graph put the cavity density off by about {error.value:.0%}. "
+            f"loops in this graph put the cavity density off by about {error.value:.1%}. "
             "--method lanczos (method='lanczos' in Python) is right on any graph."
         )
     if error.epsilon != epsilon:

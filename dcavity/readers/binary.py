@@ -18,7 +18,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from dcavity.errors import InputError
-from dcavity.readers.files import check_shape, check_unpacked, unpack_limit
+from dcavity.readers.files import check_shape, check_unpacked
 from dcavity.readers.matrix import LabelledMatrix, count, option
 from dcavity.readers.pairs import drop_zeros, symmetrized
 
@@ -27,6 +27,7 @@ _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _MAT_HEADER = 128
+_PIECE = 2**13  # zlib makes at most 8 MiB of it
 
 
 def is_mat(data: bytes) -> bool:
@@ -118,12 +119,17 @@ def _obvious_variable(found: dict[str, Any]) -> str | None:
 def _inflated(data: bytes, packed: int) -> io.BytesIO:
     """The same MAT-file without compression, once every size in it has been checked."""
     order = "<" if data[126:128] == b"IM" else ">"
-    plain = io.BytesIO()
+    plain, consumed = io.BytesIO(), 0
     plain.write(data[:_MAT_HEADER])
     for code, body in _elements(memoryview(data)[_MAT_HEADER:], order):
         if code == _COMPRESSED:
-            element = zlib.decompressobj().decompress(body, unpack_limit(packed) + 1)
-            check_unpacked(plain.tell() + len(element), packed)
+            inflater, element = zlib.decompressobj(), bytearray()
+            for start in range(0, len(body), _PIECE):
+                element += inflater.decompress(body[start : start + _PIECE])
+                check_unpacked(plain.tell() + len(element), min(consumed + start + _PIECE, packed))
+            if not inflater.eof:
+                raise ValueError("a compressed element is cut short")
+            consumed += len(body)
             code, body = next(_elements(memoryview(element), order))
         _check_array(body, order)
         plain.write(struct.pack(order + "II", code, len(body)))

@@ -87,6 +87,8 @@ def read_edge_list(text: str, dialect: Dialect, rule: str | None) -> LabelledMat
         labels, ends, more = read_labels(np.concatenate(cells[:2]), dialect.text_labels, where)
         row, column, column_labels, shape = ends[:edges], ends[edges:], None, (len(labels),) * 2
         notes += more + ["took directed edges as undirected"] * (konect == "asym")
+        if dialect.header is None and not (konect or layout.names) and labels.dtype != object:
+            _check_size_line(layout, labels[row], labels[column], weight)
     if dialect.comments is None:
         _check_comments(table, layout, chosen, named=labels.dtype == object)
     mirror = None if bipartite else np.positive
@@ -159,6 +161,23 @@ def _check_complete(
                 "it is truncated. If it was cut on purpose, skip that line with "
                 f"{option('skip_rows')}."
             )
+
+
+def _check_size_line(
+    layout: Layout, one: np.ndarray, other: np.ndarray, weight: np.ndarray
+) -> None:
+    """Refuse a first edge that reads like "nodes edges" or "rows columns entries"."""
+    rest = len(one) - 1
+    if rest < 8:  # In so short a list that happens by chance.
+        return
+    counts_edges = (
+        other[0] == rest if layout.width == 2 else one[0] == other[0] and weight[0] == rest
+    )
+    if counts_edges and one[0] >= max(one[1:].max(), other[1:].max()):
+        raise InputError(
+            f"line {layout.sample[0].line} may give the numbers of nodes and edges. If it does, "
+            f"skip it with {option('skip_rows')}; if it is an edge, give --no-header (header=False)."
+        )
 
 
 def _check_comments(table: Table, layout: Layout, chosen: list[int], named: bool) -> None:

@@ -21,6 +21,7 @@ MAX_EXPANSION = 100
 # Empty rows cost memory but no room in the file, so a short header could claim any number.
 FREE_ROWS = 10**7
 ROWS_PER_ENTRY = 10
+MAX_LINE = 2**16
 # Peak memory while reading, for each byte of the unpacked file.
 _OVERHEAD = 8
 
@@ -40,17 +41,12 @@ _MARKS = {
 
 def check_unpacked(unpacked: int, packed: int) -> None:
     """Refuse data that expand beyond reason or beyond memory."""
-    if unpacked > unpack_limit(packed):
+    if unpacked > (limit := FREE_BYTES + MAX_EXPANSION * packed):
         raise InputError(
             f"{format_bytes(packed)} of compressed data unpack to more than the limit of "
-            f"{format_bytes(unpack_limit(packed))}. If the file is sound, save it uncompressed."
+            f"{format_bytes(limit)}. If the file is sound, save it uncompressed."
         )
     require_memory(_OVERHEAD * unpacked, "Reading this file")
-
-
-def unpack_limit(packed: int) -> int:
-    """The most bytes that `packed` compressed ones may turn into."""
-    return FREE_BYTES + MAX_EXPANSION * packed
 
 
 def check_shape(shape: tuple[int, ...], entries: int) -> None:
@@ -82,12 +78,13 @@ def load_bytes(path: Path) -> bytes:
 
 
 def _unpack(unpack: Callable[..., Any], packed: bytes) -> bytes:
-    unpacked = io.BytesIO()
+    source, unpacked = io.BytesIO(packed), io.BytesIO()
     try:
-        with unpack(io.BytesIO(packed)) as stream:
+        with unpack(source) as stream:
             while piece := stream.read(2**23):
                 unpacked.write(piece)
-                check_unpacked(unpacked.tell(), len(packed))
+                # Against what has been consumed, so that a large bomb fails as soon as a small one.
+                check_unpacked(unpacked.tell(), source.tell())
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"the compressed file is truncated or damaged ({error}).") from None
     return unpacked.getvalue()
@@ -120,6 +117,11 @@ def decode(data: bytes, encoding: str | None) -> str:
         )
     if not text or text.isspace():
         raise InputError("the file is empty.")
+    for start in range(0, len(text) - MAX_LINE, MAX_LINE):
+        if text.find("\n", start, start + MAX_LINE) < 0:
+            raise InputError(
+                f"line {line_at(text, start)} is longer than the limit of {MAX_LINE:,} characters."
+            )
     if "```" in text:
         text = re.sub(r"(?m)^```\w*$", "", text)
     return text
