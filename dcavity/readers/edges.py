@@ -176,7 +176,7 @@ def _check_size_line(
     if counts_edges and one[0] >= max(one[1:].max(), other[1:].max()):
         raise InputError(
             f"line {layout.sample[0].line} may give the numbers of nodes and edges. If it does, "
-            f"skip it with {option('skip_rows')}; if it is an edge, give --no-header (header=False)."
+            f"skip it with {option('skip_rows')}; if not, give --no-header (header=False)."
         )
 
 
