@@ -120,12 +120,8 @@ def sda(lam: ArrayLike, c: float, *, epsilon: float = 0.0) -> Real:
 
     Parameters
     ----------
-    lam : array_like
-        Where to evaluate the density.
-    c : float
-        The mean degree.
-    epsilon : float
-        Half-width of the Lorentzian broadening.
+    lam, c, epsilon
+        As for `ema`.
     """
     z, c = _below_axis(lam, epsilon), _positive("c", c)
     h = _inverse_medium(z, c)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dcavity.cli.console import console
+from dcavity.console import console
 from dcavity.errors import InputError
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ from typing import Annotated
 
 import typer
 
-from dcavity.cli.console import console
 from dcavity.cli.run import (
     ClusterFile,
     Samples,
@@ -18,6 +17,7 @@ from dcavity.cli.run import (
     run_with_progress,
     stop_on_signals,
 )
+from dcavity.console import console
 from dcavity.errors import InputError
 
 
