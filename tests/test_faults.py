@@ -95,6 +95,25 @@ def test_a_signal_stops_the_run_and_says_how_to_resume(experiment, folder, numbe
     assert_resumes(experiment)
 
 
+def test_a_signal_that_lands_in_a_finaliser_still_stops_the_run():
+    script = """
+import signal, time
+from dcavity.cli.signals import stop_on_signals
+
+class Litter:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(1)
+
+with stop_on_signals():
+    Litter()
+    for _ in range(200):
+        time.sleep(0.1)
+"""
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert ran.stderr.startswith("Stopped by SIGTERM")
+
+
 def test_runs_of_different_sizes_share_a_new_store(folder):
     save(tiny(), folder / "x.toml")
     with ExitStack() as stack:

@@ -1,17 +1,14 @@
 """``dcavity run``: compute an experiment into a store."""
 
 import re
-import shlex
-import signal
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dcavity.cli.signals import how_to_resume, stop_on_signals
 from dcavity.cli.status import summary
 from dcavity.console import console, progress_bar
 from dcavity.errors import DcavityError, InputError
@@ -137,7 +134,7 @@ def run_with_progress(
                 text = (
                     error if isinstance(error, DcavityError) else f"cannot write {store}: {error}."
                 )
-                raise DcavityError(f"{text} {_how_to_resume()}") from error
+                raise DcavityError(f"{text} {how_to_resume()}") from error
         written = tally.written
         if missing:
             console.print(f"Computed {written:,} samples in {time.monotonic() - start:.1f} s.")
@@ -147,38 +144,6 @@ def run_with_progress(
             for line in summary(read_status(store), str(store)):
                 console.print(line)
     require_success(tally)
-
-
-@contextmanager
-def stop_on_signals() -> Iterator[None]:
-    """On Ctrl-C, SIGTERM or a hang-up: clean up once, say how to resume, exit with 128 + signal."""
-    received = []
-
-    def stop(number: int, _: object) -> None:
-        received.append(number)
-        if len(received) == 1:  # a second signal must not cut short the cancelling of jobs
-            raise KeyboardInterrupt
-
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        numbers.append(signal.SIGHUP)
-    previous = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield
-    except BaseException:
-        if not received:  # libraries may turn the interrupt into an error of their own
-            raise
-        console.print(f"Stopped by {signal.Signals(received[0]).name}. {_how_to_resume()}")
-        raise typer.Exit(128 + received[0]) from None
-    finally:
-        if not received:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-
-
-def _how_to_resume() -> str:
-    command = shlex.join(["dcavity", *sys.argv[1:]])
-    return f"Stored samples are safe. To resume, run the same command again:\n  {command}"
 
 
 def _parse_share(text: str) -> "Share":

@@ -126,9 +126,8 @@ def execute(plan: Plan, route: Route | None, progress: Progress | None = None) -
     if next(plan.chunks(), None) is None:
         return Tally(plan, plan.prepare())
     tally = _on_cluster(plan, route, progress) if route else _in_process(plan, progress)
-    store = plan.store
-    if store and not tally.failed and not store.failures(store.done()):
-        store.clear_failures()
+    if tally.store and not tally.failed:
+        tally.store.clear_failures()
     return tally
 
 

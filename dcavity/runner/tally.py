@@ -12,7 +12,7 @@ WRITE_AFTER_SECONDS = 30.0  # a slow chunk is written in parts, so that a kill c
 
 # Dask spends a few milliseconds on a task, so only samples about as brief are fused.
 _FUSE_BELOW_SECONDS = 0.05
-_TASK_SECONDS = 0.4
+_TASK_SECONDS = 1.0
 _TASKS_PER_THREAD = 3  # at least, in what remains, so that all threads finish together
 
 

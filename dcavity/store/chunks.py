@@ -151,8 +151,11 @@ class Store:
         self.files.update(f"{_FAILURES}/{name}.json", change)
 
     def clear_failures(self) -> None:
-        for key in self.files.keys(_FAILURES):
-            self.files.delete(key)
+        """Drop the records of failures, if every one of those samples is now done."""
+        keys = list(self.files.keys(_FAILURES))
+        if keys and not self.failures(self.done()):
+            for key in keys:
+                self.files.delete(key)
 
     def failures(self, done: np.ndarray) -> list[Failure]:
         """The recorded failures of samples that are still not done."""

@@ -44,7 +44,7 @@ VARIABLES = {
 
 _CHUNK_BYTES = 16 * 2**20
 _CHUNK_SECONDS = 60.0  # the most work to lose with one chunk
-_BRIEF_SECONDS = 0.1  # writing a chunk would cost a noticeable share of this
+_BRIEF_SECONDS = 0.5  # writing a chunk would cost a noticeable share of this
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Schema:
         )
 
     def chunk_length(self) -> int:
-        """Samples to a chunk: 32, up to 128 if they are tiny, fewer if dear or large."""
+        """Samples to a chunk: 32, up to 128 if they are cheap, fewer if dear or large."""
         length, sample_bytes = 32, self.sample_bytes()
         while length < 128 and length * self.seconds < _BRIEF_SECONDS:
             length *= 2
