@@ -9,14 +9,8 @@ from typing import Annotated
 
 import typer
 
-from dcavity.cli.run import (
-    ClusterFile,
-    Samples,
-    Scheduler,
-    Workers,
-    run_with_progress,
-    stop_on_signals,
-)
+from dcavity.cli.run import ClusterFile, Samples, Scheduler, Workers, run_with_progress
+from dcavity.cli.signals import stop_on_signals
 from dcavity.console import console
 from dcavity.errors import InputError
 
