@@ -41,7 +41,7 @@ class Operator:
         data = self.matrix.data
         if not data.size:
             return 1.0
-        occupied = np.count_nonzero(np.diff(self.matrix.indptr))
+        occupied = np.count_nonzero(self.matrix.indptr[1:] > self.matrix.indptr[:-1])
         mean_square = float(np.einsum("i,i", data, data.conj()).real) / int(occupied)
         return mean_square if self.gram else mean_square**0.5
 
@@ -118,10 +118,13 @@ def _canonical(matrix: Any) -> sp.csr_array:
         result = result.astype(dtype)
     elif matrix.format == "coo":  # widen first, or repeated small integers overflow
         result = sp.csr_array((matrix.data.astype(dtype), matrix.coords), shape=matrix.shape)
+    elif _is_clean(matrix, dtype):
+        result = matrix
     else:
         result = sp.csr_array(matrix, dtype=dtype, copy=True)
-    result.sum_duplicates()
-    result.eliminate_zeros()
+    if result is not matrix:
+        result.sum_duplicates()
+        result.eliminate_zeros()
     if not np.isfinite(result.data).all():
         where = np.flatnonzero(~np.isfinite(result.data))[0]
         row, column = _position(result, where)
@@ -132,6 +135,17 @@ def _canonical(matrix: Any) -> sp.csr_array:
     if dtype is np.complex128 and not result.data.imag.any():
         return result.real.copy()
     return result
+
+
+def _is_clean(matrix: Any, dtype: type) -> bool:
+    """Whether the caller's matrix can be read as it is. Nothing downstream writes to it."""
+    if type(matrix) is not sp.csr_array or matrix.dtype != dtype or matrix.data.size != matrix.nnz:
+        return False
+    # scipy remembers whether the format is canonical, even after the arrays were edited.
+    rising = matrix.indices[1:] > matrix.indices[:-1]
+    starts = matrix.indptr[(matrix.indptr > 0) & (matrix.indptr < matrix.nnz)]
+    rising[starts - 1] = True
+    return bool(rising.all() and matrix.data.all())
 
 
 def _require_range(matrix: sp.csr_array, smallest: float, largest: float) -> None:

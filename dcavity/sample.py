@@ -32,11 +32,13 @@ def draw(experiment: Experiment, ensemble: Ensemble, index: int) -> sp.csr_array
 
 def fingerprint(matrix: sp.csr_array) -> int:
     """A checksum of the entries, in single precision so that processors agree on it."""
-    entries = sp.coo_array(matrix, copy=True)
-    entries.sum_duplicates()
-    mantissa, exponent = np.frexp(entries.data.astype(complex).view(float))
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    rows = np.repeat(np.arange(matrix.shape[0]), matrix.indptr[1:] - matrix.indptr[:-1])
+    mantissa, exponent = np.frexp(matrix.data.astype(complex).view(float))
     checksum = zlib.crc32(mantissa.astype("<f4").tobytes())
-    for integers in (matrix.shape, exponent, *entries.coords):
+    for integers in (matrix.shape, exponent, rows, matrix.indices):
         checksum = zlib.crc32(np.asarray(integers, "<i4").tobytes(), checksum)
     return checksum
 

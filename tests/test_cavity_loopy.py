@@ -1,5 +1,7 @@
 """The iteration on graphs with loops: agreement, the real axis, scale and failure."""
 
+import warnings
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -157,3 +159,23 @@ def test_a_loose_tolerance_does_not_take_the_band_for_a_gap(engine):
     lam = np.linspace(0, 2.75, 30)
     result = spectral_density(Regular(n=20, c=3).sample(0), lam, epsilon=0, engine=engine, tol=0.01)
     assert (result.rho > 0.05).all()
+
+
+@pytest.mark.parametrize("wall", [1e12, 1e60])
+def test_a_huge_site_energy_cuts_its_node_out(engine, wall):
+    matrix = Regular(n=60, c=4).sample(0).toarray()
+    matrix[0, 0] = wall
+    walled = spectral_density(matrix, LAM, epsilon=0.05, engine=engine).rho
+    removed = spectral_density(matrix[1:, 1:], LAM, epsilon=0.05, engine=engine).rho
+    assert_allclose(60 * walled, 59 * removed, rtol=1e-5)
+
+
+def test_the_centre_of_a_bipartite_spectrum_is_right_or_flagged(engine):
+    lattice = nx.to_numpy_array(nx.grid_2d_graph(3, 4))
+    expected = textbook_density(lattice, [0.0], 1e-3, sweeps=20_000)  # smooth in ε to 1e-3
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        result = spectral_density(lattice, [0.0, 0.5], epsilon=0, engine=engine)
+    assert result.converged[1]
+    assert not result.converged[0] or result.rho[0] == pytest.approx(expected[0], rel=2e-3)
+    regular = spectral_density(nx.hypercube_graph(3), [0.0], epsilon=0, engine=engine)
+    assert_allclose(regular.rho, 2**0.5 / (3 * np.pi), rtol=1e-6)

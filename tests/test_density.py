@@ -156,7 +156,8 @@ def test_unconverged_points_are_flagged_and_counted(way):
 @pytest.mark.parametrize("method", ["cavity", "lanczos"])
 def test_progress_rises_to_its_total(method):
     calls = []
-    spectral_density(weighted_tree(100), method=method, progress=lambda *call: calls.append(call))
+    tree = weighted_tree(800)
+    spectral_density(tree, method=method, progress=lambda *call: calls.append(call))
     assert len(calls) > 2
     assert calls == sorted(calls)
     assert calls[-1][0] == calls[-1][1]

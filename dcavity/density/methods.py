@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
+from xarray.indexes import PandasIndex
 
 from dcavity.operators import Operator
 from dcavity.solvers import exact
@@ -110,4 +112,14 @@ def to_dataset(arrays: Arrays, coords: dict[str, Any], attrs: dict[str, Any]) ->
         for name, (dims, meaning) in VARIABLES.items()
         if arrays.get(name) is not None
     }
-    return xr.Dataset(variables, coords, attrs)
+    # The Dataset constructor would align the variables first, which a small solve would notice.
+    indexes = {
+        name: PandasIndex(pd.Index(values, copy=False), name, coord_dtype=values.dtype)
+        for name, values in coords.items()
+        if name != "epsilon"
+    }
+    labels = {name: index.create_variables()[name] for name, index in indexes.items()}
+    labels["epsilon"] = xr.Variable((), np.array(coords["epsilon"]), fastpath=True)
+    result = xr.Coordinates(variables | labels, indexes).to_dataset().reset_coords(variables)
+    result.attrs = attrs
+    return result

@@ -118,7 +118,7 @@ def spectral_density(
     if nodes is not None:
         what = f"the local density of {len(nodes):,} nodes at {len(grid):,} points"
         require_memory(8 * len(nodes) * len(grid), what, "Choose fewer nodes or points.")
-        coords["node"] = ("node", nodes if labels is None else labels[nodes])
+        coords["node"] = nodes if labels is None else labels[nodes]
 
     is_large = (built.matrix.nnz + built.size) * len(grid) >= _WORK_FOR_THREADS
     cavity = {"engine": engine, "tol": tol, "max_sweeps": max_sweeps}

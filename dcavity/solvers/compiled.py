@@ -20,8 +20,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a part of a kernel. It cannot allocate, which spares it reference counting."""
-    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, **_OPTIONS | bare)(function)
+    bare: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **_OPTIONS, **bare)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """The weighted graph on which every operator obeys one recursion."""
 
+import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,10 +30,12 @@ class CavityGraph:
 class Block(NamedTuple):
     """What an engine returns for a batch of points."""
 
-    re_delta: np.ndarray  # Δ_i: (counted nodes, points)
-    im_delta: np.ndarray
+    total: np.ndarray  # Σ Im Δ_i over the counted nodes
+    squares: np.ndarray  # Σ (Im Δ_i)²
     converged: np.ndarray
     sweeps: np.ndarray
+    re_delta: np.ndarray = np.empty(0)  # Δ_i, on request: (counted nodes, points)
+    im_delta: np.ndarray = np.empty(0)
 
 
 def build_graph(operator: Operator) -> CavityGraph:
@@ -43,7 +46,9 @@ def build_graph(operator: Operator) -> CavityGraph:
 def _squared(matrix: sp.csr_array, unit: float) -> sp.csr_array:
     data = np.abs(matrix.data)
     data /= unit
-    return sp.csr_array((np.square(data, out=data), matrix.indices, matrix.indptr), matrix.shape)
+    squared = copy.copy(matrix)  # shares the indices, and skips the constructor's checks
+    squared.data = np.square(data, out=data)
+    return squared
 
 
 def _symmetric(matrix: sp.csr_array) -> CavityGraph:

@@ -1,7 +1,7 @@
 """SIMD numbers for numba: LANES real or complex values, one for each λ, that act as one.
 
-They are LLVM vectors, which LLVM maps to whatever registers the processor has. In memory, a row
-of complex lanes is LANES real parts followed by LANES imaginary parts.
+They are LLVM vectors, in single or double precision, which LLVM maps to whatever registers the
+processor has. In memory, a row of complex lanes is LANES real parts, then LANES imaginary parts.
 """
 
 import operator
@@ -19,8 +19,10 @@ ROW = 2 * LANES
 _CACHE_LINE = 8  # doubles
 
 _INDEX = ir.IntType(32)
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_PAIR = ir.ArrayType(_VECTOR, 2)
+_VECTORS = {
+    types.float32: ir.VectorType(ir.FloatType(), LANES),
+    types.float64: ir.VectorType(ir.DoubleType(), LANES),
+}
 
 
 def empty_rows(count: int) -> np.ndarray:
@@ -31,25 +33,22 @@ def empty_rows(count: int) -> np.ndarray:
 
 
 class _Lanes(types.Type):
-    pass
-
-
-_REAL, _COMPLEX = _Lanes("RealLanes"), _Lanes("ComplexLanes")
+    def __init__(self, dtype: Any, kind: str) -> None:
+        self.dtype, self.kind = dtype, kind
+        super().__init__(f"Lanes({kind}, {dtype})")
 
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
-        super().__init__(manager, kind, _VECTOR if kind == _REAL else _PAIR)
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        vector = _VECTORS[lanes.dtype]
+        super().__init__(manager, lanes, vector if lanes.kind == "r" else ir.ArrayType(vector, 2))
 
 
 class _Real:
     """A vector under construction: arithmetic on it emits instructions."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        if value.type != _VECTOR:
-            first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INDEX(0))
-            value = builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)([0] * LANES))
         self.builder, self.value = builder, value
 
     def _emit(self, instruction: str, other: "_Real") -> "_Real":
@@ -69,11 +68,14 @@ class _Real:
         return self._emit("fdiv", other)
 
     def __neg__(self) -> "_Real":
-        return _Real(self.builder, self.builder.fneg(self.value))
+        # Unlike a flip of the sign, this fuses with a multiplication.
+        return _Real(self.builder, self.value.type(None)) - self
 
     def call(self, name: str) -> "_Real":
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        llvm = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        vector = self.value.type
+        full_name = f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}"
+        kind = ir.FunctionType(vector, [vector])
+        llvm = cgutils.get_or_insert_function(self.builder.module, kind, full_name)
         return _Real(self.builder, self.builder.call(llvm, [self.value]))
 
     def larger(self, other: "_Real") -> "_Real":
@@ -81,75 +83,85 @@ class _Real:
         return _Real(self.builder, self.builder.select(greater, self.value, other.value))
 
 
-def _unpack(builder: ir.IRBuilder, value: ir.Value) -> Any:
-    if value.type == _PAIR:
-        return tuple(_Real(builder, builder.extract_value(value, k)) for k in (0, 1))
-    return _Real(builder, value)
+def _define(function: Any, kinds: str, rule: Callable[..., Any]) -> None:
+    """Teach numba a function. In `kinds`, "sc:c" takes a scalar and complex lanes to complex lanes.
 
+    Real lanes are "r". A scalar takes the precision of the lanes beside it.
+    """
+    arguments, result = kinds.split(":")
 
-def _pack(builder: ir.IRBuilder, result: Any) -> ir.Value:
-    if isinstance(result, _Real):
-        return result.value
-    return cgutils.pack_array(builder, [part.value for part in result])
+    def result_type(*given: Any) -> _Lanes | None:
+        found = "".join("s" if a in _VECTORS else getattr(a, "kind", "?") for a in given)
+        dtypes = {a.dtype for a in given if isinstance(a, _Lanes)} or {types.float64}
+        return _Lanes(dtypes.pop(), result) if found == arguments and len(dtypes) == 1 else None
 
-
-def _define(
-    function: Any, arguments: tuple[Any, ...], result: Any, rule: Callable[..., Any]
-) -> None:
     @type_callable(function)
     def _(_: Any) -> Any:
-        if len(arguments) == 1:
-            return lambda a: result if (a,) == arguments else None
-        return lambda a, b: result if (a, b) == arguments else None
+        return (lambda a: result_type(a)) if len(arguments) == 1 else lambda a, b: result_type(a, b)
 
-    @lower_builtin(function, *arguments)
-    def _(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return _pack(builder, rule(*(_unpack(builder, value) for value in values)))
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        dtype, operands = signature.return_type.dtype, []
+        for kind, given, value in zip(arguments, signature.args, values, strict=True):
+            if kind == "s":
+                value = _broadcast(builder, context.cast(builder, value, given, dtype))
+            parts = cgutils.unpack_tuple(builder, value, 2) if kind == "c" else [value]
+            reals = [_Real(builder, part) for part in parts]
+            operands.append(reals if kind == "c" else reals[0])
+        found = rule(*operands)
+        return (
+            cgutils.pack_array(builder, [x.value for x in found]) if result == "c" else found.value
+        )
+
+    for dtype in _VECTORS:
+        signature = (types.Float if kind == "s" else _Lanes(dtype, kind) for kind in arguments)
+        if arguments != "s" or dtype == types.float64:
+            lower_builtin(function, *signature)(emit)
 
 
-def _function(name: str, arguments: tuple[Any, ...], result: Any, rule: Callable[..., Any]) -> Any:
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+    first = builder.insert_element(ir.VectorType(scalar.type, LANES)(None), scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+
+def _function(name: str, kinds: str, rule: Callable[..., Any]) -> Any:
     def compiled_only(*_: Any) -> None:
         raise TypeError(f"{name} works inside kernels only")
 
     compiled_only.__name__ = name
-    _define(compiled_only, arguments, result, rule)
+    _define(compiled_only, kinds, rule)
     return compiled_only
 
 
-def _over(x: _Real, z: tuple[_Real, _Real]) -> tuple[_Real, _Real]:
+def _over(x: _Real, z: list[_Real]) -> tuple[_Real, _Real]:
     ratio = x / (z[0] * z[0] + z[1] * z[1])
     return z[0] * ratio, -(z[1] * ratio)
 
 
-def _times(a: tuple[_Real, _Real], b: tuple[_Real, _Real]) -> tuple[_Real, _Real]:
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
-
-
-for _x in (types.float64, _REAL):
+for _x in "sr":
     for _operation in (operator.add, operator.sub, operator.mul, operator.truediv):
-        _define(_operation, (_x, _REAL), _REAL, _operation)
-    _define(operator.mul, (_x, _COMPLEX), _COMPLEX, lambda x, z: (x * z[0], x * z[1]))
-_define(operator.truediv, (types.float64, _COMPLEX), _COMPLEX, _over)
-_define(operator.sub, (_COMPLEX, types.float64), _COMPLEX, lambda z, x: (z[0] - x, z[1]))
-_define(operator.add, (_COMPLEX, _COMPLEX), _COMPLEX, lambda a, b: (a[0] + b[0], a[1] + b[1]))
-_define(operator.sub, (_COMPLEX, _COMPLEX), _COMPLEX, lambda a, b: (a[0] - b[0], a[1] - b[1]))
-_define(operator.mul, (_COMPLEX, _COMPLEX), _COMPLEX, _times)
-_define(operator.neg, (_REAL,), _REAL, operator.neg)
-_define(abs, (_REAL,), _REAL, lambda x: x.call("fabs"))
+        _define(_operation, f"{_x}r:r", _operation)
+    _define(operator.mul, f"{_x}c:c", lambda x, z: (x * z[0], x * z[1]))
+_define(operator.truediv, "sc:c", _over)
+_define(operator.sub, "cs:c", lambda z, x: (z[0] - x, z[1]))
+_define(operator.add, "cc:c", lambda a, b: (a[0] + b[0], a[1] + b[1]))
+_define(operator.sub, "cc:c", lambda a, b: (a[0] - b[0], a[1] - b[1]))
+_define(operator.mul, "cc:c", lambda a, b: (a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]))
+_define(operator.neg, "r:r", operator.neg)
+_define(abs, "r:r", lambda x: x.call("fabs"))
 
-splat = _function("splat", (types.float64,), _REAL, lambda x: x)
-sqrt = _function("sqrt", (_REAL,), _REAL, lambda x: x.call("sqrt"))
-larger = _function("larger", (_REAL, _REAL), _REAL, _Real.larger)
-join = _function("join", (_REAL, _REAL), _COMPLEX, lambda x, y: (x, y))
-real = _function("real", (_COMPLEX,), _REAL, lambda z: z[0])
-imag = _function("imag", (_COMPLEX,), _REAL, lambda z: z[1])
-conj = _function("conj", (_COMPLEX,), _COMPLEX, lambda z: (z[0], -z[1]))
-abs2 = _function("abs2", (_COMPLEX,), _REAL, lambda z: z[0] * z[0] + z[1] * z[1])
+splat = _function("splat", "s:r", lambda x: x)
+sqrt = _function("sqrt", "r:r", lambda x: x.call("sqrt"))
+larger = _function("larger", "rr:r", _Real.larger)
+join = _function("join", "rr:c", lambda x, y: (x, y))
+real = _function("real", "c:r", lambda z: z[0])
+imag = _function("imag", "c:r", lambda z: z[1])
+conj = _function("conj", "c:c", lambda z: (z[0], -z[1]))
+abs2 = _function("abs2", "c:r", lambda z: z[0] * z[0] + z[1] * z[1])
 
 
 def _halves(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> list[ir.Value]:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    vectors = builder.bitcast(data, _VECTOR.as_pointer())
+    vectors = builder.bitcast(data, _VECTORS[signature.args[0].dtype].as_pointer())
     first = builder.add(args[1], args[1])
     return [builder.gep(vectors, [builder.add(first, first.type(k))]) for k in (0, 1)]
 
@@ -158,18 +170,20 @@ def _halves(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> l
 def _load(_: Any, rows: Any, row: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, *call: Any) -> ir.Value:
         halves = _halves(context, builder, *call)
-        return cgutils.pack_array(builder, [builder.load(half, align=8) for half in halves])
+        return cgutils.pack_array(builder, [builder.load(half, align=4) for half in halves])
 
-    return _COMPLEX(rows, types.int64), emit
+    return _Lanes(rows.dtype, "c")(rows, types.int64), emit
 
 
 @intrinsic
 def _store(_: Any, rows: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
+        convert = builder.fptrunc if rows.dtype == types.float32 else builder.fpext
         for k, half in enumerate(_halves(context, builder, signature, args)):
-            builder.store(builder.extract_value(args[2], k), half, align=8)
+            part = convert(builder.extract_value(args[2], k), _VECTORS[rows.dtype])
+            builder.store(part, half, align=4)
 
-    return types.void(rows, types.int64, _COMPLEX), emit
+    return types.void(rows, types.int64, value), emit
 
 
 @intrinsic
@@ -177,7 +191,8 @@ def _prefetch(_: Any, rows: Any, row: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, *call: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         llvm = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for half in _halves(context, builder, *call):
+        lines = 1 if rows.dtype == types.float32 else 2
+        for half in _halves(context, builder, *call)[:lines]:
             address = builder.bitcast(half, cgutils.voidptr_t)
             builder.call(llvm, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
 
@@ -189,12 +204,12 @@ def _lane(_: Any, value: Any, index: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         return builder.extract_element(*args)
 
-    return types.float64(_REAL, types.int64), emit
+    return value.dtype(value, types.int64), emit
 
 
 @intrinsic
 def _item(_: Any, array: Any, index: Any) -> Any:
-    wide = types.float64 if array.dtype == types.float64 else types.int64
+    wide = array.dtype if array.dtype in _VECTORS else types.int64
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         data = context.make_array(array)(context, builder, args[0]).data
@@ -204,10 +219,8 @@ def _item(_: Any, array: Any, index: Any) -> Any:
     return wide(array, types.int64), emit
 
 
-# Called as load(rows, k), store(rows, k, value), prefetch(rows, k) and lane(value, k).
-# item(array, k) is array[k] without the test for a negative k, which costs much in inner loops.
-item: Any = _item
-load: Any = _load
-store: Any = _store
-prefetch: Any = _prefetch
-lane: Any = _lane
+load: Any = _load  # load(rows, k)
+store: Any = _store  # store(rows, k, value), converted to the precision of the rows
+prefetch: Any = _prefetch  # prefetch(rows, k)
+lane: Any = _lane  # lane(value, k)
+item: Any = _item  # item(array, k): array[k] without the costly test for a negative k

@@ -1,16 +1,27 @@
 """The cavity recursion on SIMD lanes, as passes along a `Schedule`.
 
 Row s of `u` is the latest message w² Δ on the edge with slot s, for LANES values of z. A node has
-one or two links in each direction as a rule, so those cases are spelt out.
+up to three links in each direction as a rule, so those cases are spelt out.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcavity.solvers.compiled import inline
-from dcavity.solvers.lanes import item, join, load, prefetch, real, sqrt, store
+from dcavity.solvers.lanes import imag, item, join, load, prefetch, real, splat, sqrt, store
 from dcavity.solvers.schedule import AHEAD, Links, Schedule
+
+
+class Core(NamedTuple):
+    """What a sweep works on, all in one precision. Positions count from the core's first node."""
+
+    earlier: Links
+    later: Links
+    u: np.ndarray
+    fields: np.ndarray  # each node's local term less the messages from its trees
+    after: np.ndarray  # room for one node's partial sums
+    first_slot: int  # the rows of u before this one belong to trees
 
 
 @inline
@@ -33,8 +44,10 @@ def _receive(links: Links, p: int, u: np.ndarray, field: Any, ahead: int) -> Any
         field = field - _message(links, start, u, ahead)
         if stop > start + 1:
             field = field - _message(links, start + 1, u, ahead)
-            for link in range(start + 2, stop):
-                field = field - _message(links, link, u, ahead)
+            if stop > start + 2:
+                field = field - _message(links, start + 2, u, ahead)
+                for link in range(start + 3, stop):
+                    field = field - _message(links, link, u, ahead)
     return field
 
 
@@ -49,6 +62,12 @@ def _reply(links: Links, p: int, u: np.ndarray, field: Any, ahead: int, after: n
         first, second = _message(links, start, u, ahead), _message(links, start + 1, u, ahead)
         _send(links, start, u, field - second)
         _send(links, start + 1, u, field - first)
+    elif stop == start + 3:
+        first, second = _message(links, start, u, ahead), _message(links, start + 1, u, ahead)
+        third = _message(links, start + 2, u, ahead)
+        _send(links, start, u, field - third - second)
+        _send(links, start + 1, u, field - third - first)
+        _send(links, start + 2, u, field - first - second)
     elif stop > start:
         # Suffix and prefix sums: adding all and taking one back would cancel.
         rest = _message(links, stop - 1, u, ahead) + _message(links, stop - 2, u, ahead)
@@ -73,45 +92,60 @@ def _local_term(graph: Schedule, p: int, z: Any) -> Any:
 
 
 @inline
-def inwards(graph: Schedule, z: Any, u: np.ndarray, fields: np.ndarray, after: np.ndarray) -> None:
-    """Solve the trees from their leaves, fold them into the core's `fields`, and start the core."""
-    earlier, later = graph.earlier, graph.later
+def inwards(graph: Schedule, z: Any, u: np.ndarray, fields: np.ndarray) -> None:
+    """Solve the trees from their leaves, and fold them into the `fields` of the core's nodes."""
     for p in range(graph.node.size):
         field = _receive(graph.children, p, u, _local_term(graph, p, z), AHEAD)
+        if p >= graph.tree_nodes:
+            store(fields, p - graph.tree_nodes, field)
+        elif item(graph.later.first, p + 1) > item(graph.later.first, p):
+            _send(graph.later, item(graph.later.first, p), u, field)
+
+
+@inline
+def guess(core: Core) -> None:
+    """Give each node the messages that it would send if all nodes were like it."""
+    earlier, later = core.earlier, core.later
+    for p in range(len(core.fields)):
         start, stop = item(later.first, p), item(later.first, p + 1)
-        if p < graph.tree_nodes:
-            if stop > start:
-                _send(later, start, u, field)
-            continue
-        store(fields, p - graph.tree_nodes, field)
         if stop > start:
-            # Start from the solution if all nodes were like this one. Outside that band the
-            # modulus keeps Im u > 0, because at ε = 0 a real start would stay real.
             others = stop - start + item(earlier.first, p + 1) - item(earlier.first, p) - 1
-            half = 0.5 * real(field)
+            half = 0.5 * real(load(core.fields, p))
+            # Outside that band the modulus keeps Im u > 0: at ε = 0 a real start would stay real.
             delta = 1.0 / join(half, -sqrt(abs(others * item(later.w2, start) - half * half)))
             for link in range(start, stop):
-                store(u, item(later.slot, link), item(later.w2, link) * delta)
+                store(core.u, item(later.slot, link), item(later.w2, link) * delta)
 
 
 @inline
-def sweep(graph: Schedule, u: np.ndarray, fields: np.ndarray, after: np.ndarray) -> None:
+def sweep(core: Core) -> None:
     """Update every message of the core once: a backward pass, then a forward pass."""
-    for p in range(graph.node.size - 1, graph.tree_nodes - 1, -1):
-        field = _receive(graph.later, p, u, load(fields, p - graph.tree_nodes), 0)
-        _reply(graph.earlier, p, u, field, -AHEAD, after)
-    for p in range(graph.tree_nodes, graph.node.size):
-        field = _receive(graph.earlier, p, u, load(fields, p - graph.tree_nodes), AHEAD)
-        _reply(graph.later, p, u, field, 0, after)
+    earlier, later, u, fields, after, _ = core
+    for p in range(len(fields) - 1, -1, -1):
+        _reply(earlier, p, u, _receive(later, p, u, load(fields, p), 0), -AHEAD, after)
+    for p in range(len(fields)):
+        _reply(later, p, u, _receive(earlier, p, u, load(fields, p), AHEAD), 0, after)
 
 
 @inline
-def outwards(graph: Schedule, z: Any, u: np.ndarray, delta: np.ndarray, after: np.ndarray) -> None:
-    """A last backward pass, out to the leaves, that writes Δ_i to row i of `delta`."""
+def outwards(
+    graph: Schedule, z: Any, u: np.ndarray, delta: np.ndarray, after: np.ndarray
+) -> tuple[Any, Any]:
+    """A last backward pass, out to the leaves. Sums Im Δ_i and its square over the counted nodes.
+
+    Δ_i goes to row i of `delta`, unless that is empty.
+    """
+    total = squares = splat(0.0)
     for p in range(graph.node.size - 1, -1, -1):
         field = _receive(graph.later, p, u, _local_term(graph, p, z), 0)
-        to_core = _receive(graph.children, p, u, field, -AHEAD)
-        to_children = _receive(graph.earlier, p, u, field, -AHEAD)
-        store(delta, item(graph.node, p), 1.0 / _receive(graph.children, p, u, to_children, 0))
-        _reply(graph.earlier, p, u, to_core, 0, after)
-        _reply(graph.children, p, u, to_children, 0, after)
+        if p >= graph.tree_nodes:
+            to_core = _receive(graph.children, p, u, field, -AHEAD)
+            field = _receive(graph.earlier, p, u, field, -AHEAD)
+            _reply(graph.earlier, p, u, to_core, 0, after)
+        found = 1.0 / _receive(graph.children, p, u, field, -AHEAD)
+        _reply(graph.children, p, u, field, 0, after)
+        if len(delta):
+            store(delta, item(graph.node, p), found)
+        counted = item(graph.slope, p) * imag(found)  # the slope is 1 on counted nodes, else 0
+        total, squares = total + counted, squares + counted * counted
+    return total, squares

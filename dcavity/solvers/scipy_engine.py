@@ -49,12 +49,14 @@ class Engine:
         self.total = _incidence(core.row, self.core.size)
 
     @staticmethod
-    def workspace(nodes: int, entries: int) -> int:
+    def workspace(nodes: int, entries: int, by_node: bool) -> int:
         """Bytes that one thread needs."""
         return 300 * max(nodes + entries, _BLOCK_ENTRIES)
 
-    def solve(self, z: np.ndarray, tol: float, max_sweeps: int, stop: np.ndarray) -> Block:
-        """Δ_i at each z. Gives up once another thread sets ``stop[0]``."""
+    def solve(
+        self, z: np.ndarray, tol: float, max_sweeps: int, stop: np.ndarray, by_node: bool
+    ) -> Block:
+        """Solve at each z. Gives up once another thread sets ``stop[0]``."""
         with np.errstate(all="ignore"):  # a point that overflows is flagged instead
             t = self.graph.slope[:, None] * z - self.graph.offset[:, None]
             field, inward, outward = t.copy(), np.zeros_like(t), np.zeros_like(t)
@@ -73,7 +75,8 @@ class Engine:
                 cavity_field = t[above] - siblings[nodes] - outward[above]
                 outward[nodes] = self.branch_w2[nodes, None] / cavity_field
             delta = 1 / (field - outward)[: self.graph.counted]
-        return Block(delta.real, delta.imag, converged, sweeps)
+            sums = delta.imag.sum(axis=0), (delta.imag**2).sum(axis=0)
+        return Block(*sums, converged, sweeps, delta.real, delta.imag)
 
     def _iterate(
         self,

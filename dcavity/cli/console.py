@@ -1,1 +1,0 @@
-from dcavity.console import console, progress_bar  # noqa: F401
