@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from dcavity.analysis import accessor as _accessor  # noqa: F401 (registers ds.dcavity)
-from dcavity.errors import AccuracyWarning, DcavityError, InputError
+from dcavity.errors import AccuracyWarning, DcavityError, InputError, SampleError
 
 if TYPE_CHECKING:
     from dcavity import ensembles, laws
@@ -24,6 +24,7 @@ __all__ = [
     "DcavityError",
     "Experiment",
     "InputError",
+    "SampleError",
     "ensembles",
     "infinite_size_density",
     "laws",

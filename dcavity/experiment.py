@@ -22,7 +22,7 @@ _LARGEST_FILE = 2**20
 _RESERVED = frozenset(
     {"sample", "lam", "epsilon", "index", "peak", "degree", "done", "fingerprint", "eigenvalues"}
     | {"rho", "converged", "sweeps", "peak_weight", "rho_typical", "ipr", "rho_by_degree"}
-    | {"samples", "order", "moment", "cumulative", "distance", "noise", "compared"}
+    | {"samples", "order", "moment", "distance", "noise", "noise_std", "compared", "pool"}
 )
 
 

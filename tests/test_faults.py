@@ -30,7 +30,7 @@ from running import (
 )
 
 import dcavity
-from dcavity.runner import SampleError
+from dcavity import SampleError
 from dcavity.store.status import read_status
 
 RUN = ("run", "x.toml", "-o", "out", "--workers", 2)

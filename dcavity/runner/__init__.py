@@ -1,5 +1,5 @@
 """Compute the samples that a store lacks, on this machine or on a cluster."""
 
-from dcavity.runner.coordinator import SampleError, run
+from dcavity.runner.coordinator import run
 
-__all__ = ["SampleError", "run"]
+__all__ = ["run"]

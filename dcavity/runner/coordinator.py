@@ -8,7 +8,7 @@ from numbers import Integral
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any
 
-from dcavity.errors import DcavityError, InputError
+from dcavity.errors import DcavityError, InputError, SampleError
 from dcavity.experiment import Experiment, load_experiment
 from dcavity.runner.plan import Plan
 from dcavity.runner.portable import portable
@@ -23,10 +23,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from dcavity.runner.cluster import Cluster
-
-
-class SampleError(DcavityError):
-    """Some samples failed. All others are in the store, and a new run tries these again."""
 
 
 @dataclass(frozen=True)
