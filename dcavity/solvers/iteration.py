@@ -52,9 +52,11 @@ def approach(core: Core, rough: Core, tol: float, max_sweeps: int, stop: np.ndar
         store(rough.fields, p, join(larger(re, floor), larger(im, floor)))
     passes.guess(rough)
     u, rough_u = core.u[core.first_slot :], rough.u[core.first_slot :]
-    probes, done, moving = min(_FEWEST_PROBES, len(u)), 0, True
+    probes, done = min(_FEWEST_PROBES, len(u)), 0
+    # The rest of a large graph lags behind the probes, by a sweep for each factor of ten.
+    wanted = 1 + int(math.log10(max(len(u) / 5000, 1.0)))
     _copy(rough_u, u, probes)
-    while moving and done < min(max_sweeps - 1, _usual_sweeps(len(u)) - 3) and not stop[0]:
+    while wanted and done < min(max_sweeps - 1, _usual_sweeps(len(u)) - 3) and not stop[0]:
         passes.sweep(rough)
         done += 1
         moved = splat(0.0)
@@ -65,6 +67,7 @@ def approach(core: Core, rough: Core, tol: float, max_sweeps: int, stop: np.ndar
         moving = False
         for k in range(LANES):
             moving |= lane(moved, k) > 0
+        wanted -= not moving
     _copy(rough_u, u, len(u))
     return done
 

@@ -14,7 +14,7 @@ from dcavity.solvers.graph import CavityGraph
 from dcavity.solvers.ordering import order_nodes
 
 # Messages are fetched from memory so many links before they are needed.
-AHEAD = 24
+AHEAD = 48
 
 
 class Links(NamedTuple):
