@@ -148,10 +148,10 @@ def shapes():
         spokes = sp.csr_array(np.ones((1, graph.shape[0])))
         return sp.block_array([[None, spokes], [spokes.T, graph]], format="csr")
 
-    large, small = with_hub(random), with_hub(poisson(n // 10))
-    ours, other = in_turn(3, lambda: solve(large), lambda: solve(small))
-    case = "A hub joined to all 1e5 nodes of a random graph, against 1e4"
-    row(case, ours, other, f"{ours / other:.1f} times the time", f"{error(large):.0e}")
+    hub, even = with_hub(random), Poisson(n=n, c=5).sample(0)
+    ours, other = in_turn(3, lambda: solve(hub), lambda: solve(even))
+    case = "A hub joined to all 1e5 nodes, against as many edges without a hub"
+    row(case, ours, other, f"{ours / other:.2f} of the time", f"{error(hub):.0e}")
 
 
 def dask():
