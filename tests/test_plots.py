@@ -106,6 +106,13 @@ def test_a_tall_peak_is_cut_off_and_labelled(swept):
     assert 0.2 < ax.get_ylim()[1] < 1 and ax.texts[0].get_text() == "↑ 5e+03"
 
 
+@pytest.mark.parametrize("grid", [(-2, 2, 5), (-1.5, 1.5, 4), (-1.25, 1.25, 6)])
+def test_a_dirac_peak_gets_one_mark_even_on_the_edge_of_a_bin(tmp_path, grid):
+    pairs = compute(tmp_path / "a.zarr", Regular(n=10, c=1), grid, epsilon=0)
+    (marks,) = (line for line in pairs.dcavity.plot().get_lines() if line.get_marker() == "^")
+    assert_allclose(marks.get_xdata(), [-1, 1])
+
+
 def test_a_long_sweep_gets_a_colour_bar(tmp_path):
     ds = compute(tmp_path / "a.zarr", Regular(n=10, c=3, width=range(20, 0, -1)), samples=1)
     ax, bar = ds.dcavity.facets().axes

@@ -7,10 +7,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dcavity.analysis.figure import new_figure, replacing, save_figure, style
+from dcavity.analysis.labels import axis_label, ensemble_label, point_label
 from dcavity.analysis.single import save_density
+from dcavity.ensembles.base import Ensemble
 
 
-def save_limit(result: xr.Dataset, path: Path) -> None:
+def save_limit(ensemble: Ensemble, result: xr.Dataset, path: Path) -> None:
     """Write `result` in the form that the suffix names."""
     if path.suffix.lower() == ".csv":
         with replacing(path) as partial:
@@ -19,10 +21,10 @@ def save_limit(result: xr.Dataset, path: Path) -> None:
         texts = {name: c.astype(object) for name, c in result.coords.items() if c.dtype.kind == "U"}
         save_density(result.assign_coords(texts), path)
     else:
-        save_figure(_figure(result), path)
+        save_figure(_figure(ensemble, result), path)
 
 
-def _figure(result: xr.Dataset) -> Figure:
+def _figure(ensemble: Ensemble, result: xr.Dataset) -> Figure:
     *swept, _ = result["rho"].dims
     with style():
         figure = new_figure()
@@ -30,16 +32,13 @@ def _figure(result: xr.Dataset) -> Figure:
         for position in np.ndindex(*result["rho"].shape[:-1]):
             curve = result.isel(dict(zip(swept, position, strict=True)))
             lam, rho, error = curve["lam"], curve["rho"], 2 * curve["rho_stderr"]
-            label = ", ".join(f"{name} = {curve[name].item()}" for name in swept)
-            (line,) = axes.plot(lam, rho, label=label)
+            (line,) = axes.plot(lam, rho, label=point_label(curve, map(str, swept)))
             axes.fill_between(
                 lam, rho - error, rho + error, color=line.get_color(), alpha=0.3, lw=0
             )
-        title = rf"{result.attrs['ensemble']}, $N \to \infty$"
-        if "epsilon" not in swept:
-            title += rf", $\varepsilon$ = {result['epsilon'].item():g}"
+        axes.set_title(ensemble_label(ensemble, result) + r"; $N \to \infty$", wrap=True)
         axes.margins(x=0)
-        axes.set(xlabel=r"$\lambda$", ylabel=r"$\rho(\lambda)$", title=title, ylim=(0, None))
+        axes.set(xlabel=axis_label("lam"), ylabel=axis_label("rho"), ylim=(0, None))
         if swept:
             axes.legend()
     return figure

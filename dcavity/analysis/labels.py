@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from dcavity.analysis.stored import experiment_of
+from dcavity.ensembles.base import Ensemble
 
 _AXES = {
     "lam": r"$\lambda$",
@@ -37,9 +38,8 @@ def point_label(ds: xr.Dataset, names: Iterable[str]) -> str:
     return ", ".join(parts)
 
 
-def title(ds: xr.Dataset) -> str:
-    """The ensemble, what has been fixed in it, and how many samples are done."""
-    ensemble = experiment_of(ds).ensemble
+def ensemble_label(ensemble: Ensemble, ds: xr.Dataset) -> str:
+    """The ensemble, and what has been fixed in it."""
     fields = type(ensemble).model_fields
     names = [
         name
@@ -48,13 +48,18 @@ def title(ds: xr.Dataset) -> str:
     ]
     names += ["epsilon", "degree", "lam", "peak"]
     fixed = [name for name in names if name in ds.coords and ds[name].ndim == 0]
+    values = point_label(ds, fixed).replace(" = ", "\xa0=\xa0")  # a long title wraps at commas
+    return f"{type(ensemble).__name__}: {values}"
+
+
+def title(ds: xr.Dataset) -> str:
+    """The experiment's ensemble, and how many samples are done."""
     done = (ds["done"] == 1).compute()
     counts = done.sum("sample") if "sample" in done.dims else done.astype(int)
     least, most, planned = int(counts.min()), int(counts.max()), ds["sample"].size
     samples = f"{least}" if least == most else f"{least} to {most}"
     samples += f" of {planned}" * (least < planned) + " sample" + "s" * (planned > 1)
-    values = point_label(ds, fixed).replace(" = ", "\xa0=\xa0")  # a long title wraps at commas
-    return f"{type(ensemble).__name__}: {values}; {samples}"
+    return f"{ensemble_label(experiment_of(ds).ensemble, ds)}; {samples}"
 
 
 def _text(value: Any) -> str:

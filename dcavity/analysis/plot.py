@@ -166,11 +166,17 @@ def _draw_exact(ax: Axes, ds: xr.Dataset, color: Any, *, stems: bool) -> None:
 def _draw_peaks(ax: Axes, ds: xr.Dataset, color: Any) -> None:
     """Mark along the axis the heavier Dirac peaks, which neither curve holds."""
     whole, part = (statistics.histogram(ds, continuous=c)["rho"].values for c in (False, True))
-    heavy = (whole - part) * spectrum.bin_width(ds) > 5e-4
-    if heavy.any():
+    width, marks = spectrum.bin_width(ds), list[tuple[float, float]]()
+    for lam, mass in zip(ds["lam"].values, (whole - part) * width, strict=True):
+        # A peak on the edge between two bins gives half to each, and is still one peak.
+        if marks and np.allclose((abs(lam - marks[-1][0]), mass), (width, marks[-1][1]), 0.01, 0):
+            marks[-1] = ((lam + marks[-1][0]) / 2, 2 * mass)
+        elif mass > 5e-4:
+            marks.append((lam, mass))
+    if marks:
         ax.plot(
-            ds["lam"].values[heavy],
-            np.full(heavy.sum(), 0.015),
+            [lam for lam, _ in marks],
+            np.full(len(marks), 0.015),
             "^",
             markersize=4,
             color=color,

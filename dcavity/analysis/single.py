@@ -165,11 +165,11 @@ def _title(result: xr.Dataset) -> str:
     what = [result.attrs.get("source"), f"$N$ = {result.attrs['size']:,}"]
     what[0] = what[0] and _literal(what[0])
     what.insert(1, result.operator if result.operator != "matrix" else None)
-    how = [f"{result.method} method", rf"$\varepsilon$ = {float(result.epsilon):g}"]
+    how = [f"{result.method} method", rf"$\epsilon$ = {float(result.epsilon):g}"]
     if np.isfinite(result.attrs.get("loop_error", np.nan)):
         how.append(f"loop error {100 * result.loop_error:.1f} %")
         if result.loop_error_epsilon != result.epsilon:
-            how[-1] += rf" at $\varepsilon$ = {result.loop_error_epsilon:g}"
+            how[-1] += rf" at $\epsilon$ = {result.loop_error_epsilon:g}"
     return ", ".join(filter(None, what)) + "\n" + ", ".join(how)
 
 

@@ -15,7 +15,9 @@ def infinite(
     experiment: Annotated[str, typer.Argument(help="A TOML file or a preset's name.")],
     output: Annotated[
         list[Path],
-        typer.Option("--output", "-o", help="A .csv, .zarr, .png, .pdf or .svg. Repeatable."),
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A .csv, .zarr, .png, .pdf or .svg. Repeatable."
+        ),
     ],
     epsilon: Annotated[
         float | None, typer.Option(help="The broadening, in place of the experiment's.")
@@ -53,5 +55,5 @@ def infinite(
     noise = float(result["rho_stderr"].sum() / result["rho"].sum())
     console.print(f"The standard error is {noise:.2%} of the density.")
     for path in paths:
-        save_limit(result, path)
+        save_limit(settings.ensemble, result, path)
         console.print(f"Wrote {path}.")
