@@ -1,6 +1,6 @@
 """Print the table of docs/accuracy.md: each method's error and time on public matrices.
 
-python analysis/benchmarks/accuracy.py ../shared/matrices
+python analysis/benchmarks/accuracy.py FOLDER
 """
 
 import argparse
