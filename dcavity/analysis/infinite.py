@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from dcavity.analysis.figure import new_figure, replacing, save_figure, style
 from dcavity.analysis.labels import axis_label, ensemble_label, point_label
+from dcavity.analysis.plot import selections
 from dcavity.analysis.single import save_density
 from dcavity.ensembles.base import Ensemble
 
@@ -25,14 +25,13 @@ def save_limit(ensemble: Ensemble, result: xr.Dataset, path: Path) -> None:
 
 
 def _figure(ensemble: Ensemble, result: xr.Dataset) -> Figure:
-    *swept, _ = result["rho"].dims
+    *swept, _ = map(str, result["rho"].dims)
     with style():
         figure = new_figure()
         axes = figure.add_subplot()
-        for position in np.ndindex(*result["rho"].shape[:-1]):
-            curve = result.isel(dict(zip(swept, position, strict=True)))
+        for curve in selections(result, swept):
             lam, rho, error = curve["lam"], curve["rho"], 2 * curve["rho_stderr"]
-            (line,) = axes.plot(lam, rho, label=point_label(curve, map(str, swept)))
+            (line,) = axes.plot(lam, rho, label=point_label(curve, swept))
             axes.fill_between(
                 lam, rho - error, rho + error, color=line.get_color(), alpha=0.3, lw=0
             )

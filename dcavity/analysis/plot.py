@@ -160,14 +160,14 @@ def _draw_exact(ax: Axes, ds: xr.Dataset, color: Any, *, stems: bool) -> None:
     else:
         ax.plot(lam, rho, "s", markersize=3.5, fillstyle="none", markeredgewidth=0.7, **look)
     if stems and not float(coordinate(ds, "epsilon")):
-        _draw_peaks(ax, ds, color)
+        _draw_peaks(ax, ds, rho, color)
 
 
-def _draw_peaks(ax: Axes, ds: xr.Dataset, color: Any) -> None:
+def _draw_peaks(ax: Axes, ds: xr.Dataset, continuous: np.ndarray, color: Any) -> None:
     """Mark along the axis the heavier Dirac peaks, which neither curve holds."""
-    whole, part = (statistics.histogram(ds, continuous=c)["rho"].values for c in (False, True))
+    whole = statistics.histogram(ds, continuous=False)["rho"].values
     width, marks = spectrum.bin_width(ds), list[tuple[float, float]]()
-    for lam, mass in zip(ds["lam"].values, (whole - part) * width, strict=True):
+    for lam, mass in zip(ds["lam"].values, (whole - continuous) * width, strict=True):
         # A peak on the edge between two bins gives half to each, and is still one peak.
         if marks and np.allclose((abs(lam - marks[-1][0]), mass), (width, marks[-1][1]), 0.01, 0):
             marks[-1] = ((lam + marks[-1][0]) / 2, 2 * mass)

@@ -22,6 +22,7 @@ from dcavity.analysis.figure import (
     save_figure,
     style,
 )
+from dcavity.analysis.labels import axis_label
 from dcavity.density.spectrum import LOOP_ERROR_LIMIT
 from dcavity.errors import DcavityError, InputError
 
@@ -145,7 +146,7 @@ def density_figure(result: xr.Dataset) -> Figure:
         else:
             axes.set_ylim(bottom=0)
         axes.margins(x=0)
-        axes.set(xlabel=r"$\lambda$", ylabel=r"$\rho(\lambda)$", title=_title(result))
+        axes.set(xlabel=axis_label("lam"), ylabel=axis_label("rho"), title=_title(result))
         if len(axes.get_legend_handles_labels()[0]) > 1:
             axes.legend()
         if result.attrs.get("loop_error", 0) > LOOP_ERROR_LIMIT:
@@ -165,11 +166,11 @@ def _title(result: xr.Dataset) -> str:
     what = [result.attrs.get("source"), f"$N$ = {result.attrs['size']:,}"]
     what[0] = what[0] and _literal(what[0])
     what.insert(1, result.operator if result.operator != "matrix" else None)
-    how = [f"{result.method} method", rf"$\epsilon$ = {float(result.epsilon):g}"]
+    how = [f"{result.method} method", f"{axis_label('epsilon')} = {float(result.epsilon):g}"]
     if np.isfinite(result.attrs.get("loop_error", np.nan)):
         how.append(f"loop error {100 * result.loop_error:.1f} %")
         if result.loop_error_epsilon != result.epsilon:
-            how[-1] += rf" at $\epsilon$ = {result.loop_error_epsilon:g}"
+            how[-1] += f" at {axis_label('epsilon')} = {result.loop_error_epsilon:g}"
     return ", ".join(filter(None, what)) + "\n" + ", ".join(how)
 
 
