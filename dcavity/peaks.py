@@ -11,7 +11,7 @@ from dcavity.density import as_operator, doubts
 from dcavity.density.spectrum import checked_grid, checked_request
 from dcavity.errors import AccuracyWarning, InputError
 from dcavity.solvers.request import is_real
-from dcavity.solvers.road import solve
+from dcavity.solvers.solving import solve
 
 
 def peak_weights(

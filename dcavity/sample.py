@@ -14,7 +14,7 @@ from dcavity.ensembles import Custom, Ensemble
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 from dcavity.operators import Operator, build_operator
-from dcavity.solvers import road
+from dcavity.solvers import solving
 from dcavity.solvers.methods import METHODS
 from dcavity.solvers.request import Arrays, Cost, Outline, Progress, Request
 from dcavity.variables import LN_RHO, VARIABLES, asked_for
@@ -64,7 +64,9 @@ def solve_sample(
     for request in _requests(experiment):
         # Each sample needs probes of its own, or their noise would not average out.
         seed = experiment.seed << 96 | int(index) << 32 | checksum
-        arrays, attrs = road.solve(operator, replace(request, seed=seed, threads=threads), progress)
+        arrays, attrs = solving.solve(
+            operator, replace(request, seed=seed, threads=threads), progress
+        )
         if request.lam.size:
             arrays["solved_by"] = np.full(request.lam.size, METHODS.index(attrs["method"]), np.int8)
             arrays.setdefault("rho_stderr", 0 * arrays["rho"])
@@ -114,7 +116,7 @@ def sample_cost(experiment: Experiment, ensemble: Ensemble) -> Cost:
 
     kind = ensemble.solved_as if "gram" in ensemble.solved_as else "matrix"
     outline = Outline(*ensemble.footprint(), kind, first_sample)
-    costs = [road.cost(outline, request) for request in _requests(experiment)]
+    costs = [solving.cost(outline, request) for request in _requests(experiment)]
     if math.isinf(sum(cost.seconds for cost in costs)):
         raise InputError(
             f"method = {experiment.method!r} cannot solve these matrices as asked: ε is too small "
@@ -135,4 +137,6 @@ def warm_up(experiment: Experiment) -> None:
             ensemble.resolve()
     triangle = build_operator(1 - np.eye(3))
     for request in _requests(experiment):
-        road.solve(triangle, replace(request, lam=request.lam[:1], epsilon=1.0, peak_epsilon=1.0))
+        solving.solve(
+            triangle, replace(request, lam=request.lam[:1], epsilon=1.0, peak_epsilon=1.0)
+        )

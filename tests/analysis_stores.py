@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import dcavity
-from dcavity.analysis.figure import new_figure
 from dcavity.cli.main import app
+from dcavity.output.figure import new_figure
 from dcavity.runner.coordinator import execute
 from dcavity.runner.plan import Plan
 

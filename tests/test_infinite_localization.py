@@ -17,7 +17,7 @@ from dcavity.ensembles import (
 )
 from dcavity.infinite.densities import density_table
 from dcavity.operators import build_operator
-from dcavity.solvers import road
+from dcavity.solvers import solving
 from dcavity.solvers.population import dynamics
 from dcavity.solvers.population.series import mean_and_error
 from dcavity.solvers.request import Request
@@ -129,7 +129,7 @@ def test_a_population_that_has_not_settled_draws_a_warning():
 def test_every_measure_is_that_of_a_large_graph(ensemble):
     lam = np.array([0.0, 0.7, 1.9])
     request = Request(lam=lam, epsilon=0.1, localization=True)
-    graph = road.solve(build_operator(ensemble.sample(0)), request).arrays
+    graph = solving.solve(build_operator(ensemble.sample(0)), request).arrays
     limit = infinite_size_density(ensemble, lam, epsilon=0.1, localization=True, **SMALL)
     for name in ("rho", "rho_typical", "ipr"):
         assert_allclose(limit[name], graph[name], rtol=0.04)

@@ -11,10 +11,10 @@ LAYERS = [
     {"operators", "settings", "resources", "console", "errors"},
     {"solvers"},
     {"ensembles", "readers", "laws"},
-    {"experiment", "sample", "trial", "density", "peaks", "infinite"},
+    {"experiment", "sample", "diagnostics", "density", "peaks", "infinite"},
     {"store"},
     {"runner"},
-    {"analysis"},
+    {"analysis", "output"},
     {"cli", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -38,7 +38,7 @@ def imports(path):
 
 def test_imports_point_down():
     edges = [(name, other) for name, path in MODULES.items() for other in imports(path)]
-    assert ("sample", "solvers.road") in edges
+    assert ("sample", "solvers.solving") in edges
     assert not [(a, b) for a, b in edges if HEIGHT[a.split(".")[0]] < HEIGHT[b.split(".")[0]]]
 
 

@@ -22,7 +22,7 @@ import scipy.sparse as sp
 import dcavity
 from dcavity.ensembles import Poisson
 from dcavity.operators import build_operator
-from dcavity.solvers import road
+from dcavity.solvers import solving
 from dcavity.solvers.exact.dense import broaden
 from dcavity.solvers.request import Outline, Request
 
@@ -164,7 +164,9 @@ def costs(given):
         "lattice 50 × 50, exact": (lattice(50), exactly),
     }
     for case, (matrix, options) in cases.items():
-        model = road.cost(Outline.of(build_operator(matrix)), Request(**settings(options))).seconds
+        model = solving.cost(
+            Outline.of(build_operator(matrix)), Request(**settings(options))
+        ).seconds
         ours = min(timed(matrix, **options)[0] for _ in range(3 if model < 1 else 1))
         row(f"Cost, {case}", ours, model, f"{ours / model:.2f} of the model")
 

@@ -1,4 +1,4 @@
-"""Print the table of docs/methods.md: each method's error and time, and the choice of auto.
+"""Print the table of docs/accuracy.md: each method's error and time, and the choice of auto.
 
     python analysis/benchmarks/methods.py FOLDER [NAME ...]
 
@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import dcavity
 from dcavity.density import as_operator
 from dcavity.ensembles import Lattice, Poisson
-from dcavity.solvers import road
+from dcavity.solvers import solving
 from dcavity.solvers.request import Outline, Request
 
 FILES = {
@@ -66,7 +66,9 @@ def row(name, matrix):
 
     def cost(method, local):
         nodes = np.arange(outline.rows) if local else None
-        return road.cost(outline, Request(lam=LAM, epsilon=EPSILON, method=method, nodes=nodes))[0]
+        return solving.cost(outline, Request(lam=LAM, epsilon=EPSILON, method=method, nodes=nodes))[
+            0
+        ]
 
     runs = {
         method: timed(matrix, operator=operator, method=method)

@@ -240,7 +240,7 @@ class Accessor:
         -------
         pathlib.Path
         """
-        from dcavity.analysis.table import write_csv
+        from dcavity.output.table import write_csv
 
         return write_csv(self._samples, path, name)
 
@@ -280,8 +280,8 @@ class Accessor:
         -------
         matplotlib.axes.Axes
         """
-        from dcavity.analysis.facets import draw_panel
-        from dcavity.analysis.figure import pyplot_figure
+        from dcavity.output.facets import draw_panel
+        from dcavity.output.figure import pyplot_figure
 
         options = {"x": x, "log": log, "exact": exact, "laws": laws}
         if ax is None:
@@ -314,8 +314,8 @@ class Accessor:
         -------
         matplotlib.figure.Figure
         """
-        from dcavity.analysis.facets import draw_facets
-        from dcavity.analysis.figure import pyplot_figure
+        from dcavity.output.facets import draw_facets
+        from dcavity.output.figure import pyplot_figure
 
         with pyplot_figure() as figure:
             draw_facets(figure, self._samples, name, by=by, x=x, log=log, exact=exact, laws=laws)

@@ -11,9 +11,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dcavity.analysis.figure import WARNING
-from dcavity.analysis.labels import literal, value_text
 from dcavity.analysis.stored import experiment_of
+from dcavity.output.figure import WARNING
+from dcavity.output.labels import literal, value_text
 
 _SIZE = 8  # points
 _LETTERS_PER_INCH = 16

@@ -139,7 +139,7 @@ def density(
     if local and node:
         raise InputError("give either --local, for every node, or --node.")
     if output:
-        from dcavity.analysis.single import check_destination, save_density
+        from dcavity.output.single import check_destination, save_density
 
         output = [check_destination(path, source=file) for path in output]
 

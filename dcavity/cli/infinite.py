@@ -34,10 +34,10 @@ def infinite(
     scheduler: Scheduler = None,
 ) -> None:
     """Compute the density of an experiment's ensemble as N → ∞, by population dynamics."""
-    from dcavity.analysis.infinite import save_limit
-    from dcavity.analysis.single import check_destination
     from dcavity.experiment import load_experiment
     from dcavity.infinite import infinite_size_density
+    from dcavity.output.infinite import save_limit
+    from dcavity.output.single import check_destination
     from dcavity.runner.cluster import connect
 
     settings = load_experiment(experiment)

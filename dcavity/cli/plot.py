@@ -54,8 +54,8 @@ def plot(
     laws: Annotated[bool | None, typer.Option(help="Show the laws that suit the ensemble.")] = None,
 ) -> None:
     """Draw a store's mean density with its errors, beside diagonalisation and the laws."""
-    from dcavity.analysis.facets import draw_facets
-    from dcavity.analysis.figure import check_output, new_figure, save_figure
+    from dcavity.output.facets import draw_facets
+    from dcavity.output.figure import check_output, new_figure, save_figure
 
     check_output(output)
     figure = new_figure()
@@ -71,7 +71,7 @@ def export(
     select: Select = None,
 ) -> None:
     """Write a store's means, standard errors and numbers of samples as a CSV table."""
-    from dcavity.analysis.table import write_csv
+    from dcavity.output.table import write_csv
 
     console.print(f"Wrote {write_csv(_open(stores, select, variable), output, variable)}.")
 

@@ -27,10 +27,10 @@ def reproduce(
 ) -> None:
     """Run the paper's four experiments and draw its figures. Run it again to resume or extend."""
     with stop_on_signals():
-        from dcavity.analysis.figure import replacing, save_figure
-        from dcavity.analysis.paper import FIGURES, paper_figure
-        from dcavity.analysis.table import agreement_table
         from dcavity.experiment import load_experiment
+        from dcavity.output.figure import replacing, save_figure
+        from dcavity.output.paper import FIGURES, paper_figure
+        from dcavity.output.table import agreement_table
         from dcavity.runner.checks import require_feasible
         from dcavity.runner.coordinator import disk_errors
         from dcavity.runner.plan import Plan
@@ -69,7 +69,7 @@ def reproduce(
 @contextmanager
 def _timed(store: Path) -> Iterator[None]:
     """Add up the wall time of the runs that went into a store, interrupted ones included."""
-    from dcavity.analysis.figure import replacing
+    from dcavity.output.figure import replacing
 
     times = _read_times(store.parent)
     earlier = times.get(store.stem) if store.exists() else 0.0

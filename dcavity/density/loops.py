@@ -12,7 +12,7 @@ from dcavity.solvers.cavity.graph import is_forest
 from dcavity.solvers.exact import dense
 from dcavity.solvers.lanczos.probes import Sampler
 from dcavity.solvers.request import Outline, Progress, Request
-from dcavity.solvers.road import solve
+from dcavity.solvers.solving import solve
 
 LOOP_ERROR_LIMIT = 0.05
 # Up to this size, diagonalisation is as quick as enough probes and has no noise.

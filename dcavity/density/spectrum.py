@@ -20,7 +20,7 @@ from dcavity.errors import AccuracyWarning, InputError
 from dcavity.operators import OPERATORS, Operator
 from dcavity.resources import require_memory
 from dcavity.solvers.request import Arrays, Progress, Request, require_choice
-from dcavity.solvers.road import require_answerable, solve
+from dcavity.solvers.solving import require_answerable, solve
 from dcavity.variables import LN_RHO
 
 

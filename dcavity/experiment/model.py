@@ -9,7 +9,7 @@ from dcavity.errors import InputError
 from dcavity.experiment.grid import Grid, as_grid
 from dcavity.settings import Integer, Real, Settings, listed, plain, require_distinct
 from dcavity.solvers.request import Request
-from dcavity.solvers.road import require_answerable
+from dcavity.solvers.solving import require_answerable
 from dcavity.variables import asked_for
 
 # A parameter becomes a coordinate beside these dimensions, and the results of ds.dcavity.

@@ -10,7 +10,7 @@ import numpy as np
 from dcavity.console import progress_bar
 from dcavity.infinite.recursions import EnsembleRecursion
 from dcavity.resources import require_memory
-from dcavity.solvers.lanes import LANES
+from dcavity.solvers.jit.lanes import LANES
 from dcavity.solvers.request import Arrays
 from dcavity.variables import LN_RHO
 

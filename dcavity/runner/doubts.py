@@ -3,13 +3,13 @@
 import json
 from dataclasses import asdict
 
+from dcavity.diagnostics import check_experiment
 from dcavity.errors import InputError
 from dcavity.runner.blas import one_blas_thread
 from dcavity.runner.plan import Plan
 from dcavity.runner.summary import doubts_in_words
 from dcavity.store.files import SCRATCH
 from dcavity.store.metadata import Document, annotate, doubts_of
-from dcavity.trial import check_experiment
 
 # A store without doubts has no attribute for them, so this tells that it has had its trial.
 _TRIED = f"{SCRATCH}/trial.json"

@@ -154,7 +154,7 @@ def annotate(files: Files, notes: Mapping[str, str | None]) -> None:
 
 
 def doubts_of(root: Document) -> list[Document]:
-    """What the trial of the experiment found, as `dcavity.trial.Doubt` has it."""
+    """What the trial of the experiment found, as `dcavity.diagnostics.Doubt` has it."""
     return json.loads(root["attributes"].get("warnings", "[]"))
 
 

@@ -15,8 +15,8 @@ from scipy.integrate import cumulative_trapezoid
 
 import dcavity
 from dcavity import DcavityError, InputError
-from dcavity.analysis.figure import new_figure
 from dcavity.ensembles import Covariance, Custom, Poisson, Regular
+from dcavity.output.figure import new_figure
 from dcavity.runner.plan import Share
 
 STATISTICS = {

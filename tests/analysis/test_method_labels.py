@@ -7,9 +7,9 @@ from analysis_stores import check, command, compute, lines, plotted
 from numpy.testing import assert_allclose
 
 from dcavity import InputError
-from dcavity.analysis.facets import draw_facets
-from dcavity.analysis.figure import new_figure
 from dcavity.ensembles import Custom, Lattice, Poisson
+from dcavity.output.facets import draw_facets
+from dcavity.output.figure import new_figure
 from dcavity.solvers.methods import METHODS
 
 GRID = (-3, 3, 7)

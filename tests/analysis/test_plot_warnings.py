@@ -8,9 +8,9 @@ from analysis_stores import command, compute, plotted
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from dcavity.analysis.facets import draw_facets
-from dcavity.analysis.figure import new_figure
 from dcavity.ensembles import Lattice, Poisson
+from dcavity.output.facets import draw_facets
+from dcavity.output.figure import new_figure
 
 
 def doubt(kind, c, epsilon, share):

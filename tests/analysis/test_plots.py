@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 
 import dcavity
 from dcavity import DcavityError, InputError, laws
-from dcavity.analysis.figure import new_figure, save_figure
 from dcavity.analysis.theory import laws_for
 from dcavity.ensembles import (
     Covariance,
@@ -24,6 +23,7 @@ from dcavity.ensembles import (
     Regular,
     WattsStrogatz,
 )
+from dcavity.output.figure import new_figure, save_figure
 from dcavity.runner.coordinator import execute
 from dcavity.runner.plan import Plan
 

@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 
 import dcavity
 from dcavity.cli.main import app
+from dcavity.diagnostics import check_experiment
 from dcavity.runner.plan import Share
 from dcavity.runner.summary import doubts_in_words
-from dcavity.trial import check_experiment
 
 LATTICE = {"kind": "lattice", "n": 100, "weights": "unit"}
 

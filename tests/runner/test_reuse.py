@@ -26,7 +26,7 @@ from dcavity.runner.forecast import forecast
 from dcavity.runner.plan import Plan, Share
 from dcavity.runner.shown import next_name
 from dcavity.sample import solve_sample
-from dcavity.solvers import road
+from dcavity.solvers import solving
 
 
 def study(samples=3, *, c=(1.0, 2.0), **settings):
@@ -124,7 +124,7 @@ def test_eigenvalues_outlive_a_change_of_method(monkeypatch, caplog):
     experiment = study(diagonalize=True, method="elimination")
     with monkeypatch.context() as patch:
         patch.setattr("dcavity.runner.coordinator.warm_up", lambda _: None)
-        patch.setattr(road, "eigenvalues", None)
+        patch.setattr(solving, "eigenvalues", None)
         assert compute(experiment, "new", reuse=["first"]).reused == {"in part": 6}
     assert 'it has method = "cavity"' in caplog.text
     assert_right("new", experiment)

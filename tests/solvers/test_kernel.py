@@ -92,7 +92,7 @@ def test_each_signature_of_a_kernel_has_files_of_its_own(tmp_path):
     # Two processes that start together would otherwise each write "the first" file of the kernel.
     code = """
 import numpy as np
-from dcavity.solvers.compiled import kernel
+from dcavity.solvers.jit.compiled import kernel
 def third(x): return x / type(x)(3)
 third.__module__ = "dcavity.solvers.exact"
 assert kernel(third)(np.{0}(1)) == float(np.{0}(1) / np.{0}(3))

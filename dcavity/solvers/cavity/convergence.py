@@ -1,4 +1,4 @@
-"""When the iteration stops. docs/method.md gives the reasons."""
+"""When the iteration stops. docs/cavity.md gives the reasons."""
 
 import math
 

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dcavity.operators import Operator
 from dcavity.solvers.cavity.graph import build_graph
-from dcavity.solvers.compiled import kernel
+from dcavity.solvers.jit.compiled import kernel
 
 # A walk ends once it has chosen among so many paths: longer loops weigh little.
 _PATHS, _LEAST_STEPS, _MOST_STEPS = 60, 3, 32

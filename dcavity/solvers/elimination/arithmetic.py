@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from dcavity.solvers.compiled import inline
-from dcavity.solvers.lanes import LANES, ROW, empty_rows, imag, join, load, real, splat, store
+from dcavity.solvers.jit.compiled import inline
+from dcavity.solvers.jit.lanes import LANES, ROW, empty_rows, imag, join, load, real, splat, store
 
 ROUNDING = {1: 2.0**-53, 2: 2.0**-104}  # by the number of doubles to a number
 

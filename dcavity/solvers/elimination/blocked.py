@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline, part
 from dcavity.solvers.elimination.arithmetic import (
     get,
     keep_loops_rolled,
@@ -24,7 +23,8 @@ from dcavity.solvers.elimination.arithmetic import (
 from dcavity.solvers.elimination.layout import Layout, panel_at, row_below
 from dcavity.solvers.elimination.products import subtract_product
 from dcavity.solvers.elimination.rounding import Probes, gather, leave, revisit, settle, spread
-from dcavity.solvers.lanes import item, store
+from dcavity.solvers.jit.compiled import inline, part
+from dcavity.solvers.jit.lanes import item, store
 
 
 class Work(NamedTuple):

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from dcavity.operators import Operator
-from dcavity.solvers.compiled import kernel
 from dcavity.solvers.elimination import passes
 from dcavity.solvers.elimination.accuracy import Batch
 from dcavity.solvers.elimination.arithmetic import ROUNDING, empty_numbers
@@ -16,7 +15,8 @@ from dcavity.solvers.elimination.costs import panel_seconds
 from dcavity.solvers.elimination.graph import build_graph
 from dcavity.solvers.elimination.layout import build_layout
 from dcavity.solvers.elimination.rounding import Probes, draw_noise
-from dcavity.solvers.lanes import LANES, ROW, empty_rows
+from dcavity.solvers.jit.compiled import kernel
+from dcavity.solvers.jit.lanes import LANES, ROW, empty_rows
 
 _SLICE = 0.1  # seconds, by the cost model
 _KERNELS = {

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dcavity.operators import Operator
-from dcavity.solvers.compiled import inline, kernel
 from dcavity.solvers.elimination.graph import build_graph, neighbours
 from dcavity.solvers.elimination.ordering import order_panels
 from dcavity.solvers.elimination.panels import inverse
-from dcavity.solvers.lanes import item
+from dcavity.solvers.jit.compiled import inline, kernel
+from dcavity.solvers.jit.lanes import item
 
 
 class Layout(NamedTuple):

@@ -6,10 +6,10 @@ from scipy.sparse.linalg import spilu
 
 from dcavity.errors import DcavityError
 from dcavity.operators import Operator
-from dcavity.solvers.compiled import kernel
 from dcavity.solvers.elimination.dissection import nested_dissection
 from dcavity.solvers.elimination.graph import build_graph, neighbours
 from dcavity.solvers.elimination.panels import Panels, find_panels
+from dcavity.solvers.jit.compiled import kernel
 
 # Minimum degree is the better order for most networks, but its own time can grow as N².
 _FEW_ENTRIES = 30_000

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.compiled import kernel
+from dcavity.solvers.jit.compiled import kernel
 
 _WIDEST = 24  # columns: a square block of them, and a strip of another, stay in the cache
 _PADDING = 0.05  # the share of explicit zeros that a column may take on to join a panel

@@ -23,7 +23,7 @@ from dcavity.solvers.elimination.arithmetic import (
 from dcavity.solvers.elimination.blocked import Work, eliminate_panel, keep, walk_back_panel
 from dcavity.solvers.elimination.layout import Layout, panel_at, row_below
 from dcavity.solvers.elimination.rounding import Probes, gather, leave, revisit, settle, spread
-from dcavity.solvers.lanes import item, join, load, splat
+from dcavity.solvers.jit.lanes import item, join, load, splat
 
 
 def assemble(

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline, part
 from dcavity.solvers.elimination.arithmetic import get, keep_loops_rolled, less, put
-from dcavity.solvers.lanes import item
+from dcavity.solvers.jit.compiled import inline, part
+from dcavity.solvers.jit.lanes import item
 
 Block = tuple[int, int, int]
 

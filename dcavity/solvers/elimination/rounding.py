@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline
 from dcavity.solvers.elimination.arithmetic import get, less, plus, put, rounded, times
-from dcavity.solvers.lanes import abs2, imag, item, join, larger, load, real, splat, sqrt, store
+from dcavity.solvers.jit.compiled import inline
+from dcavity.solvers.jit.lanes import abs2, imag, item, join, larger, load, real, splat, sqrt, store
 
 
 class Probes(NamedTuple):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline, kernel
-from dcavity.solvers.lanes import abs2, imag, join, load, real, splat, sqrt, store
+from dcavity.solvers.jit.compiled import inline, kernel
+from dcavity.solvers.jit.lanes import abs2, imag, join, load, real, splat, sqrt, store
 
 
 @inline

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline, kernel
+from dcavity.solvers.jit.compiled import inline, kernel
+from dcavity.solvers.jit.lanes import ROW, item, prefetch
 from dcavity.solvers.lanczos.layout import AHEAD, GROUP
 from dcavity.solvers.lanczos.rows import read, spread, write
-from dcavity.solvers.lanes import ROW, item, prefetch
 
 # Plain sums are no longer than this, or single precision would lose digits on hubs and large N.
 _RUN = 32

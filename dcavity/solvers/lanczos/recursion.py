@@ -5,9 +5,9 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from dcavity.solvers.jit.lanes import ROW, empty_rows
 from dcavity.solvers.lanczos.kernels import RECURSIONS
 from dcavity.solvers.lanczos.layout import Layout
-from dcavity.solvers.lanes import ROW, empty_rows
 
 # The vectors of more rows than this outgrow the cache.
 CACHED_ROWS = 2**16

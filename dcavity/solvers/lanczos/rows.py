@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from dcavity.solvers.lanes import ROW
+from dcavity.solvers.jit.lanes import ROW
 
 _VECTORS = {
     types.float32: ir.VectorType(ir.FloatType(), ROW),

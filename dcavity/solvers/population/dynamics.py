@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.compiled import kernel
-from dcavity.solvers.lanes import (
+from dcavity.solvers.jit.compiled import kernel
+from dcavity.solvers.jit.lanes import (
     LANES,
     ROW,
     abs2,

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from dcavity.solvers.compiled import kernel
+from dcavity.solvers.jit.compiled import kernel
 from dcavity.solvers.population.recursion import Recursion
 from dcavity.solvers.population.series import mean_and_error
 from dcavity.solvers.request import Arrays

@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline, kernel
-from dcavity.solvers.lanes import LANES
+from dcavity.solvers.jit.compiled import inline, kernel
+from dcavity.solvers.jit.lanes import LANES
 from dcavity.solvers.population.recursion import Members, Recursion, Roots
 
 

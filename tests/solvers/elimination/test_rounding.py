@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import dcavity
 from dcavity.operators import build_operator
 from dcavity.solvers.request import Request
-from dcavity.solvers.road import solve
+from dcavity.solvers.solving import solve
 
 exactly = np.vectorize(Decimal, [object])
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from dcavity.solvers.cavity.numba_engine import passes
 from dcavity.solvers.cavity.numba_engine.passes import Core
-from dcavity.solvers.compiled import inline, part
-from dcavity.solvers.lanes import (
+from dcavity.solvers.jit.compiled import inline, part
+from dcavity.solvers.jit.lanes import (
     LANES,
     WIDE,
     abs2,

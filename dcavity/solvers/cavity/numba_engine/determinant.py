@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dcavity.solvers.cavity.numba_engine.schedule import Schedule
-from dcavity.solvers.compiled import inline
-from dcavity.solvers.lanes import (
+from dcavity.solvers.jit.compiled import inline
+from dcavity.solvers.jit.lanes import (
     LANES,
     binary_exponent,
     imag,

@@ -22,9 +22,9 @@ from dcavity.solvers.cavity.numba_engine.determinant import log_determinant
 from dcavity.solvers.cavity.numba_engine.iteration import converge
 from dcavity.solvers.cavity.numba_engine.passes import Core
 from dcavity.solvers.cavity.numba_engine.schedule import AHEAD, Links, Schedule, build_schedule
-from dcavity.solvers.compiled import inline, kernel
-from dcavity.solvers.lanes import LANES, ROW, WIDE, empty_rows, load
-from dcavity.solvers.pointers import bare, past
+from dcavity.solvers.jit.compiled import inline, kernel
+from dcavity.solvers.jit.lanes import LANES, ROW, WIDE, empty_rows, load
+from dcavity.solvers.jit.pointers import bare, past
 
 # A small graph gets many points to a call, or Python would take a good share of the time.
 _ENTRIES_PER_CALL = 2**15

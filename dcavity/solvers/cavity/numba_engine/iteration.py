@@ -14,8 +14,8 @@ from dcavity.solvers.cavity.convergence import (
 )
 from dcavity.solvers.cavity.numba_engine import passes
 from dcavity.solvers.cavity.numba_engine.passes import Core
-from dcavity.solvers.compiled import inline, part
-from dcavity.solvers.lanes import (
+from dcavity.solvers.jit.compiled import inline, part
+from dcavity.solvers.jit.lanes import (
     LANES,
     ROW,
     abs2,
@@ -32,7 +32,7 @@ from dcavity.solvers.lanes import (
     sqrt,
     store,
 )
-from dcavity.solvers.pointers import past
+from dcavity.solvers.jit.pointers import past
 
 # Checking all messages costs half a sweep, so a few are watched until they have nearly settled.
 _FEWEST_PROBES, _MESSAGES_PER_PROBE, _NEARLY = 32, 24, 1.5

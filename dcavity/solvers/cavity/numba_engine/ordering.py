@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.compiled import inline, kernel, part
-from dcavity.solvers.lanes import item
-from dcavity.solvers.pointers import bare
+from dcavity.solvers.jit.compiled import inline, kernel, part
+from dcavity.solvers.jit.lanes import item
+from dcavity.solvers.jit.pointers import bare
 
 _DISTINCT = 8  # larger numbers of earlier or later neighbours are not told apart
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from dcavity.solvers.cavity.numba_engine.determinant import one, times
 from dcavity.solvers.cavity.numba_engine.schedule import AHEAD, SHARED_ROWS, Links, Schedule
-from dcavity.solvers.compiled import inline, part
-from dcavity.solvers.lanes import (
+from dcavity.solvers.jit.compiled import inline, part
+from dcavity.solvers.jit.lanes import (
     exchange,
     imag,
     item,

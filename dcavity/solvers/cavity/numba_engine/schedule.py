@@ -11,9 +11,9 @@ import numpy as np
 
 from dcavity.solvers.cavity.graph import CavityGraph
 from dcavity.solvers.cavity.numba_engine.ordering import order_nodes
-from dcavity.solvers.compiled import inline, kernel
-from dcavity.solvers.lanes import item
-from dcavity.solvers.pointers import bare
+from dcavity.solvers.jit.compiled import inline, kernel
+from dcavity.solvers.jit.lanes import item
+from dcavity.solvers.jit.pointers import bare
 
 # Messages are fetched from memory so many links before they are needed.
 AHEAD = 48

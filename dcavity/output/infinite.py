@@ -7,11 +7,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dcavity.analysis.figure import LAW, new_figure, replacing, save_figure, style
-from dcavity.analysis.labels import axis_label, ensemble_label, point_label
-from dcavity.analysis.single import save_density
 from dcavity.analysis.stored import selections
 from dcavity.experiment import Experiment
+from dcavity.output.figure import LAW, new_figure, replacing, save_figure, style
+from dcavity.output.labels import axis_label, ensemble_label, point_label
+from dcavity.output.single import save_density
 
 
 def save_limit(experiment: Experiment, result: xr.Dataset, path: Path) -> None:

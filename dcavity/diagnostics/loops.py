@@ -6,14 +6,14 @@ from functools import cache
 
 import numpy as np
 
+from dcavity.diagnostics.doubt import Finding
 from dcavity.ensembles import Ensemble
 from dcavity.experiment import Experiment
 from dcavity.operators import Operator
 from dcavity.sample import trial_operators
-from dcavity.solvers import auto, road
+from dcavity.solvers import auto, solving
 from dcavity.solvers.cavity.graph import build_graph, is_forest
 from dcavity.solvers.request import Outline, Request
-from dcavity.trial.doubt import Finding
 
 # Of `Loops.excess`: enough to measure the error, and enough to warn whatever is measured.
 _SOME_LOOPS, _MANY_LOOPS = 0.02, 0.045
@@ -32,7 +32,7 @@ def loop_findings(experiment: Experiment, ensemble: Ensemble, seconds: float) ->
     outline, lam = Outline.of(first), experiment.grid.lam
     lam = lam[:: -(-lam.size // _POINTS)]
     trial = Request(lam=lam, diagonalize=True, engine=experiment.engine)
-    count = min(int(seconds / road.cost(outline, trial).seconds), _MOST_SAMPLES)
+    count = min(int(seconds / solving.cost(outline, trial).seconds), _MOST_SAMPLES)
 
     @cache
     def samples() -> list[Operator]:
@@ -66,7 +66,7 @@ def loop_findings(experiment: Experiment, ensemble: Ensemble, seconds: float) ->
 def _error(operators: list[Operator], request: Request, certainty: float) -> float:
     """The relative L1 distance of the two means, less `certainty` times its standard error."""
     cavity, true = (
-        np.array([road.solve(each, asked).arrays["rho"] for each in operators])
+        np.array([solving.solve(each, asked).arrays["rho"] for each in operators])
         for asked in (request, replace(request, method="exact"))
     )
     solved = ~np.isnan(cavity + true).any(axis=0)

@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcavity.analysis import statistics
-from dcavity.analysis.figure import CAVITY, EXACT, LAW, new_figure, style
-from dcavity.analysis.labels import axis_label, title
-from dcavity.analysis.plot import legend_entries
-from dcavity.analysis.references import draw_law
 from dcavity.analysis.stored import ensemble_of, finished
 from dcavity.analysis.theory import laws_for
+from dcavity.output.figure import CAVITY, EXACT, LAW, new_figure, style
+from dcavity.output.labels import axis_label, title
+from dcavity.output.plot import legend_entries
+from dcavity.output.references import draw_law
 
 _PEAKS = {0.0: "0", 1.0: "1", math.sqrt(2): r"\sqrt{2}"}
 

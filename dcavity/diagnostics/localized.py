@@ -12,15 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from dcavity.diagnostics.doubt import Finding
 from dcavity.ensembles import Ensemble
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 from dcavity.operators import Operator
 from dcavity.sample import trial_operators
-from dcavity.solvers import road
+from dcavity.solvers import solving
 from dcavity.solvers.cavity.graph import build_graph
 from dcavity.solvers.request import Outline, Request
-from dcavity.trial.doubt import Finding
 
 _SHARE = 0.05
 _FEWEST_LEVELS = 4  # less is chance
@@ -40,7 +40,7 @@ def missing_weight(experiment: Experiment, ensemble: Ensemble, seconds: float) -
     margin = max(0.3 * unit - np.ptp(lam), 0) / 2
     low, high = lam.min() - margin, lam.max() + margin
     request = Request(epsilon=0.0, resolvent=True, engine=experiment.engine, max_sweeps=300)
-    each = 4 * road.cost(Outline.of(first), replace(request, lam=np.zeros(256))).seconds
+    each = 4 * solving.cost(Outline.of(first), replace(request, lam=np.zeros(256))).seconds
     bins = int(np.clip(256 * seconds / each, 48, 256))
     operators = [first, *islice(samples, int(np.clip(seconds / each - 1, 0, 3)))]
     # Peaks lie at round numbers, and edges must not.
@@ -80,7 +80,7 @@ def _levels(operator: Operator, request: Request) -> tuple[float, float]:
     """The eigenvalues between the ends of the grid, and those of them in no band and not at 0."""
 
     def count(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = road.solve(operator, replace(request, lam=edges)).arrays
+        found = solving.solve(operator, replace(request, lam=edges)).arrays
         bands = np.diff(edges) * (found["rho"][1:] + found["rho"][:-1]) / 2
         inside = np.diff(found["integrated"]) * operator.size
         return inside, inside - bands * operator.size
@@ -128,7 +128,7 @@ def _recurring(operators: list[Operator], low: float, high: float) -> float:
         if operator.size > 2 * _ROWS:  # a compact piece has the same peaks, if heavier ones
             order = reverse_cuthill_mckee(operator.derived(build_graph).w2, symmetric_mode=True)
             operator = _part(operator, np.sort(order[order < operator.size][-_ROWS:]))
-        spectra.append(road.solve(operator, Request(diagonalize=True)).arrays["eigenvalues"])
+        spectra.append(solving.solve(operator, Request(diagonalize=True)).arrays["eigenvalues"])
     same = _SAME * operators[0].typical
     if all(
         each.shape == spectra[0].shape and np.allclose(each, spectra[0], 0, same)

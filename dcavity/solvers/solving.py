@@ -1,4 +1,4 @@
-"""The one road to the methods, for single matrices, peak weights and samples alike."""
+"""The one way in to the methods, for single matrices, peak weights and samples alike."""
 
 import logging
 from dataclasses import replace

@@ -14,14 +14,14 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 
 from dcavity.analysis import statistics
-from dcavity.analysis.axes import cut_tall_peak, follow_spacing, set_log_range
-from dcavity.analysis.distribution import draw_map, is_map, occupied
-from dcavity.analysis.figure import COLORS, EXACT, LAW
-from dcavity.analysis.labels import axis_label, literal, method_label, point_label, value_text
-from dcavity.analysis.references import REFERENCE, draw_all_states, draw_exact, draw_law
 from dcavity.analysis.stored import coordinate, ensemble_of, experiment_of, finished, selections
 from dcavity.analysis.theory import Law, laws_for
 from dcavity.errors import InputError
+from dcavity.output.axes import cut_tall_peak, follow_spacing, set_log_range
+from dcavity.output.distribution import draw_map, is_map, occupied
+from dcavity.output.figure import COLORS, EXACT, LAW
+from dcavity.output.labels import axis_label, literal, method_label, point_label, value_text
+from dcavity.output.references import REFERENCE, draw_all_states, draw_exact, draw_law
 from dcavity.settings import suggest
 
 _FEW_CURVES = 4  # up to which there is room for diagonalisation and the laws

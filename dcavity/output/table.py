@@ -11,9 +11,9 @@ import xarray as xr
 
 from dcavity.analysis import statistics
 from dcavity.analysis.distance import distance
-from dcavity.analysis.figure import check_output, replacing
 from dcavity.analysis.stored import coordinate, experiment_of, finished, methods_used, selections
 from dcavity.errors import InputError
+from dcavity.output.figure import check_output, replacing
 
 
 def write_csv(ds: xr.Dataset, path: str | os.PathLike[str], name: str) -> Path:

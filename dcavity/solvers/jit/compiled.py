@@ -78,7 +78,7 @@ def _cache_folder(method: str) -> Path:
     digest = hashlib.sha256(repr((processor, numba.__version__, np.__version__)).encode())
     here = Path(__file__)
     shared = [here, here.with_name("lanes.py"), here.with_name("pointers.py")]
-    for source in (*shared, *sorted(here.with_name(method).rglob("*.py"))):
+    for source in (*shared, *sorted(here.parent.with_name(method).rglob("*.py"))):
         digest.update(source.read_bytes())
     config: Any = numba.config
     home = config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111

@@ -1,6 +1,6 @@
 """Look at trial samples before a run, for what the cavity method would get wrong in silence."""
 
-from dcavity.trial.doubt import Doubt
-from dcavity.trial.survey import check_experiment
+from dcavity.diagnostics.doubt import Doubt
+from dcavity.diagnostics.survey import check_experiment
 
 __all__ = ["Doubt", "check_experiment"]

@@ -8,8 +8,8 @@ from graphs import adjacency, distance, true_density
 from trees import random_tree
 
 from dcavity import Experiment, load_experiment, spectral_density
+from dcavity.diagnostics import check_experiment
 from dcavity.ensembles import Custom, Lattice, Poisson, Regular, WattsStrogatz
-from dcavity.trial import check_experiment
 
 
 def doubts(ensemble, epsilon=0.0, grid=(-4, 4, 100), **settings):

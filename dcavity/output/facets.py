@@ -10,13 +10,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dcavity.analysis.distribution import is_map
 from dcavity.analysis.doubts import mark_panel, note_below_figure, note_on_axes
-from dcavity.analysis.figure import PANEL, style
-from dcavity.analysis.labels import method_label, point_label, title
-from dcavity.analysis.plot import draw, layout, legend_entries
 from dcavity.analysis.stored import selections
 from dcavity.errors import InputError
+from dcavity.output.distribution import is_map
+from dcavity.output.figure import PANEL, style
+from dcavity.output.labels import method_label, point_label, title
+from dcavity.output.plot import draw, layout, legend_entries
 from dcavity.settings import suggest
 
 _FEW_PANELS = 12

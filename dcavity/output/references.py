@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from dcavity.analysis import counts, statistics
-from dcavity.analysis.axes import bulk_height
 from dcavity.analysis.bins import bins_of, is_logarithmic
-from dcavity.analysis.figure import COLORS
 from dcavity.analysis.stored import coordinate
 from dcavity.analysis.theory import Law
+from dcavity.output.axes import bulk_height
+from dcavity.output.figure import COLORS
 
 REFERENCE = "reference"  # the gid of these lines, which a legend lists last
 

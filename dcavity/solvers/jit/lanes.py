@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from dcavity.solvers.pointers import address
+from dcavity.solvers.jit.pointers import address
 
 LANES = 8
 ROW = WIDE = 2 * LANES

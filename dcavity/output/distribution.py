@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from dcavity.analysis.axes import follow_spacing
 from dcavity.analysis.bins import edges_around
-from dcavity.analysis.figure import COLORS
-from dcavity.analysis.labels import axis_label
+from dcavity.output.axes import follow_spacing
+from dcavity.output.figure import COLORS
+from dcavity.output.labels import axis_label
 from dcavity.variables import LN_RHO_STEP
 
 

@@ -13,7 +13,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
 
-from dcavity.analysis.figure import (
+from dcavity.density.loops import LOOP_ERROR_LIMIT
+from dcavity.errors import DcavityError, InputError
+from dcavity.output.figure import (
     COLORS,
     FIGURE_SUFFIXES,
     LAW,
@@ -23,9 +25,7 @@ from dcavity.analysis.figure import (
     save_figure,
     style,
 )
-from dcavity.analysis.labels import axis_label
-from dcavity.density.loops import LOOP_ERROR_LIMIT
-from dcavity.errors import DcavityError, InputError
+from dcavity.output.labels import axis_label
 
 # Marks a store as one that may be replaced.
 _CONTENT = "dcavity spectral density"

@@ -4,13 +4,13 @@ import logging
 
 import numpy as np
 
+from dcavity.diagnostics.doubt import Doubt
+from dcavity.diagnostics.localized import missing_weight
+from dcavity.diagnostics.loops import loop_findings
 from dcavity.ensembles import Ensemble
 from dcavity.experiment import Experiment
 from dcavity.resources import available_memory
 from dcavity.sample import sample_cost
-from dcavity.trial.doubt import Doubt
-from dcavity.trial.localized import missing_weight
-from dcavity.trial.loops import loop_findings
 
 # The budget is a share of the run, within these bounds. It is spent by the cost models, not by a
 # clock, so that the same experiment always gets the same warnings.

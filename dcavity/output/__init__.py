@@ -1,0 +1,1 @@
+"""Figures, tables and files, for stores, single matrices and the limit."""
