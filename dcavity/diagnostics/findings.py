@@ -1,0 +1,154 @@
+"""A doubt about a result: its type, its record in a store, and its words."""
+
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dcavity.errors import AccuracyWarning
+from dcavity.variables import VARIABLES
+
+ATTRIBUTE = "warnings"  # of a store, and of the results that are read from it
+_NAMED_POINTS = 4
+
+# A kind's few words for the title of a panel. A kind that is not listed gets general ones.
+_BRIEF = {
+    "loops": "may be {} off from loops",
+    "peaks": "peaks may be {} off from loops",
+    "localized": "lacks {} in localised states",
+    "few_levels": "too few levels within ε",
+    "level_spacing": "ε is below the level spacing",
+    "unverified": "unverified",
+    "earlier_auto": "earlier samples are unverified",
+}
+# The variables that a kind bears on. By default, all that the cavity recursion gives.
+_CONCERNS = {"localized": {"rho"}, "level_spacing": {"ipr"}, "peaks": {"peak_weight"}}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One doubt about a result.
+
+    Attributes
+    ----------
+    kind : str
+        Its cause, such as "loops" or "localized". Findings of one kind are reported together.
+    message : str
+        What is wrong, by how much, and what to do, in whole sentences.
+    fraction : float
+        How much of the result is wrong or missing, or 0 if there is no such figure.
+    epsilon : float or None
+        The broadening at which it holds. With None, it holds at all.
+    parameters : dict
+        The point of a sweep at which it holds. If empty, it holds at all.
+    """
+
+    kind: str
+    message: str
+    fraction: float = 0.0
+    epsilon: float | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def place(self) -> dict[str, Any]:
+        """The coordinates at which it holds."""
+        return self.parameters | ({} if self.epsilon is None else {"epsilon": self.epsilon})
+
+    def record(self) -> dict[str, Any]:
+        """As plain data, with the keys that stores and ``dcavity status --json`` have."""
+        where = {"kind": self.kind, "parameters": self.parameters, "epsilon": self.epsilon}
+        return where | {"share": self.fraction, "message": self.message}
+
+
+def to_json(findings: Iterable[Finding]) -> str:
+    """The value of the attribute `ATTRIBUTE`."""
+    return json.dumps([each.record() for each in findings])
+
+
+def from_attributes(*attributes: Mapping[str, Any]) -> list[Finding]:
+    """The findings in the attributes of a store. Of several stores, each finding is given once."""
+    found: dict[str, Finding] = {}
+    for each in attributes:
+        for record in json.loads(each.get(ATTRIBUTE, "[]")):
+            keys = "kind", "message", "share", "epsilon", "parameters"
+            finding = Finding(*(record[key] for key in keys))
+            found.setdefault(json.dumps([finding.kind, finding.place]), finding)
+    return list(found.values())
+
+
+def concerning(findings: Iterable[Finding], variable: str, coords: Any) -> list[Finding]:
+    """Those that bear on `variable` in a selection of results that has these coordinates."""
+
+    def is_selected(name: str, value: Any) -> bool:
+        # Without the coordinate, nothing shows that the finding is for another point.
+        return name not in coords or value in np.ravel(coords[name]).tolist()
+
+    known = VARIABLES.get(variable)
+    is_from_cavity = variable == "peak_weight" or (known is not None and known.follows_epsilon)
+    return [
+        each
+        for each in findings
+        if (variable in _CONCERNS[each.kind] if each.kind in _CONCERNS else is_from_cavity)
+        and all(is_selected(*item) for item in each.place.items())
+    ]
+
+
+def by_kind(findings: Iterable[Finding]) -> list[list[Finding]]:
+    """The findings of each kind, the gravest first."""
+    kinds: dict[str, list[Finding]] = {}
+    for each in sorted(findings, key=lambda finding: -finding.fraction):
+        kinds.setdefault(each.kind, []).append(each)
+    return list(kinds.values())
+
+
+def in_words(findings: Iterable[Finding]) -> list[str]:
+    """One paragraph for each kind: its gravest case, and the other places that have it."""
+    paragraphs = []
+    for gravest, *others in by_kind(findings):
+        text = gravest.message
+        if gravest.parameters or others:
+            places = [place_in_words(each.place) for each in others[:_NAMED_POINTS]]
+            if unnamed := len(others) - len(places):
+                places.append(f"{unnamed:,} more points")
+            text += f" That is at {place_in_words(gravest.place)}."
+            if places:
+                text += f" It also holds at {'; at '.join(places)}."
+        paragraphs.append(text)
+    return paragraphs
+
+
+def in_brief(findings: Iterable[Finding], *, is_swept: bool) -> list[str]:
+    """A few words for each kind, to go in the title of one panel among many."""
+    notes = []
+    for gravest, *others in by_kind(findings):
+        # In a sweep, a finding without parameters stands for all points and gives the worst.
+        is_bound = others or (is_swept and not gravest.parameters)
+        size = f"{'up to ' if is_bound else ''}{percent(gravest.fraction)}"
+        notes.append(_BRIEF.get(gravest.kind, "in doubt").format(size))
+    return notes
+
+
+def warn(findings: Iterable[Finding], stacklevel: int = 2) -> None:
+    """Raise an `AccuracyWarning` for each kind. `stacklevel` counts from the caller."""
+    for paragraph in in_words(findings):
+        warnings.warn(paragraph, AccuracyWarning, stacklevel=stacklevel + 1)
+
+
+def percent(fraction: float) -> str:
+    """A fraction as it is written in messages.
+
+    >>> percent(0.364), percent(0.052)
+    ('36 %', '5.2 %')
+    """
+    return f"{100 * fraction:.{int(fraction < 0.0995)}f} %"
+
+
+def place_in_words(place: Mapping[str, Any]) -> str:
+    """Coordinates, as in "c = 3, ε = 0.05"."""
+    return ", ".join(
+        f"{'ε' if name == 'epsilon' else name} = {value:{'.6g' * isinstance(value, float)}}"
+        for name, value in place.items()
+    )
