@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from dcavity.errors import InputError
+from dcavity.readers.entries import Entries, assemble
 from dcavity.readers.files import check_shape
 from dcavity.readers.matrix import LabelledMatrix, count, option, quote
-from dcavity.readers.names import is_no_weight
-from dcavity.readers.pairs import Entries, assemble
-from dcavity.readers.parsing import to_number
-from dcavity.readers.reading import Reading
+from dcavity.readers.numbers import to_number
+from dcavity.readers.options import Reading
+from dcavity.readers.tables.header import is_no_weight
 
 
 @dataclass

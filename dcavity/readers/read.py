@@ -1,28 +1,234 @@
-"""`read_matrix`: recognise a file by its content and hand it to its reader."""
+"""`read_matrix`: recognise a file by its content and hand it to its reader.
+
+This is the one place that tells the formats apart. What bears no mark of one is a plain table.
+"""
 
 import os
+import re
 import sys
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from dcavity.errors import AccuracyWarning, InputError
-from dcavity.readers.files import load_bytes
+from dcavity.readers.files import extract_matrix_file, is_tar, load_bytes, zip_names
+from dcavity.readers.formats.graph_lines import (
+    dimacs_problem,
+    is_adjacency_list,
+    is_metis,
+    is_pajek,
+    read_adjacency_list,
+    read_dimacs,
+    read_metis,
+    read_pajek,
+)
+from dcavity.readers.formats.graph_markup import is_gml, read_gexf, read_gml, read_graphml, xml_root
+from dcavity.readers.formats.harwell_boeing import is_harwell_boeing, read_harwell_boeing
+from dcavity.readers.formats.matlab import (
+    is_mat5,
+    is_mat73,
+    is_octave,
+    read_mat5,
+    read_mat73,
+    read_octave,
+)
+from dcavity.readers.formats.matrix_market import is_matrix_market, read_matrix_market
+from dcavity.readers.formats.numpy_files import read_npy, read_npz
+from dcavity.readers.formats.spreadsheet import read_xlsx
 from dcavity.readers.matrix import LabelledMatrix, option
 from dcavity.readers.network import from_graph
-from dcavity.readers.reading import Reading
-from dcavity.readers.recognise import EDGES, Format, recognise
-from dcavity.readers.tables.frame import read_frame
+from dcavity.readers.options import Reading
+from dcavity.readers.tables.from_frame import read_frame
+from dcavity.readers.tables.from_text import read_table
+from dcavity.readers.text import decode, line_at
 
-_SCOPES = {
+
+class Format(NamedTuple):
+    """A kind of input, its reader, and its options besides `symmetrize` and `size`."""
+
+    name: str
+    read: Callable[[Any, Reading], LabelledMatrix]
+    options: tuple[str, ...]
+
+
+_EDGE_OPTIONS = ("format", "columns", "weight", "duplicates", "text_labels", "bipartite")
+# Whoever describes the lines of a file means it to be read as a table.
+_LINES = ("separator", "header", "skip_rows", "columns", "comments")
+_ARRAY, _SHEET = (*_EDGE_OPTIONS, "variable"), (*_EDGE_OPTIONS, *_LINES, "decimal")
+_ENTRIES, _NETWORK = ("encoding", "duplicates"), ("encoding", "duplicates", "weight")
+
+MARKET = Format("Matrix Market", read_matrix_market, _ENTRIES)
+HARWELL_BOEING = Format("Harwell-Boeing", read_harwell_boeing, _ENTRIES)
+NPY = Format(".npy", read_npy, _EDGE_OPTIONS)
+NPZ = Format(".npz", read_npz, _ARRAY)
+MAT = Format("MATLAB .mat", read_mat5, _ARRAY)
+MAT_HDF5 = MAT._replace(read=read_mat73)
+OCTAVE = Format("Octave text", read_octave, (*_ARRAY, "encoding"))
+GML = Format("GML", read_gml, _NETWORK)
+GRAPHML = Format("GraphML", read_graphml, _NETWORK)
+GEXF = Format("GEXF", read_gexf, _NETWORK)
+PAJEK = Format("Pajek", read_pajek, _NETWORK)
+DIMACS = Format("DIMACS", read_dimacs, _NETWORK)
+METIS = Format("METIS", read_metis, (*_NETWORK, "format", "skip_rows"))
+ADJACENCY = Format(
+    "adjacency list", read_adjacency_list, (*METIS.options, "comments", "text_labels")
+)
+XLSX = Format(".xlsx", read_xlsx, (*(o for o in _SHEET if o != "separator"), "variable"))
+TABLE = Format("plain table", read_table, (*_SHEET, "encoding"))
+
+_FORMATS_READ = (
+    "The formats read are edge lists, adjacency lists and dense tables in text or .xlsx, Matrix "
+    "Market, Harwell-Boeing, .npy, .npz, MATLAB .mat (versions 5 to 7.3), Octave text, GML, "
+    "GraphML, GEXF, Pajek, METIS and DIMACS, each perhaps in gzip, bzip2, xz, zip or tar."
+)
+_OTHER_BYTES = {
+    "an HDF5 file that MATLAB did not write": rb"\x89HDF",
+    "netCDF": rb"CDF[\x01\x02\x05]",
+    "Parquet": rb"PAR1[\x00-\x1f]",
+    "Arrow or Feather": rb"ARROW1\x00|FEA1\x00",
+    "a Python pickle": rb"\x80[\x02-\x05]",
+    "R data": rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]",
+    "an old Excel or Office file": rb"\xd0\xcf\x11\xe0",
+    "a SQLite database": rb"SQLite format 3",
+    "Octave's binary format": rb"Octave-1-[LB]",
+    "graph-tool's .gt": rb"\xe2\x9b\xbe gt",
+    "a PETSc binary matrix": rb"\x00\x12\x7b\x50",
+    "a PDF": rb"%PDF-",
+    "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
+    "compressed with LZ4": rb"\x04\x22\x4d\x18",
+    "compressed with Unix compress": rb"\x1f\x9d",
+    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
+}
+_OTHER_ZIPS = {
+    "an OpenDocument file": r"content\.xml",
+    "a Word document": r"word/document\.xml",
+    "a binary Excel workbook": r"xl/workbook\.bin",
+    "a PyTorch file": r".*/data\.pkl",
+}
+_OTHER_TEXTS = {
+    "Graphviz DOT": r"(?is)(\s|//[^\n]*+|/\*.*?\*/)*+(strict\s+)?(di)?graph\b[^\n{]{0,99}\s*\{",
+    "JSON": r'\s*(\{\s*"[^"]*"\s*:|\[\s*[\[{])',
+    "UCINET DL": r"(?i)\s*dl[\s,]+n[rcm]?\s*=",
+    "LEDA": r"(\s|#.*+)*+LEDA\.GRAPH",
+    "Tulip": r'\s*\(tlp\s+"',
+    "GDF": r"(?i)\s*nodedef>",
+    "VNA": r"(?i)\s*\*(node|tie) data",
+    "graph6 or sparse6": r">>(di)?(graph|sparse)6<<",
+    "the LEMON graph format": r"(\s|#.*+)*+@nodes\s",
+    "TSPLIB": r"NAME\s*:(.*\n){1,9}\s*DIMENSION\s*:",
+    "a Git LFS pointer, not the file itself": r"version https://git-lfs",
+}
+_OTHER_SUFFIXES = {
+    ".g6": "graph6",
+    ".s6": "sparse6",
+    ".lgl": "LGL",
+    ".hgr": "a hypergraph of hMETIS",
+}
+_HYPERGRAPHS_AND_FORMULAS = ("cnf", "wcnf", "sat", "hs", "htd")
+
+
+def _recognise(data: bytes, name: str, reading: Reading) -> tuple[Format, bytes | str]:
+    """The format of a file's unpacked content, and what its reader takes: bytes or text."""
+    if _is_archive(data):
+        name, data = extract_matrix_file(data, reading)
+        if _is_archive(data):
+            raise InputError("the archive holds another archive. Unpack the outer one.")
+    suffix = PurePath(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix
+    if (binary := _binary_format(data)) is not None:
+        return binary, data
+    # Octave, and MATLAB with -ascii, give text the suffix .mat too.
+    if suffix in (".npy", ".npz", ".xlsx") or (suffix == ".mat" and b"\0\0\0\0" in data[: 2**12]):
+        versions = " of MATLAB 5 to 7.3" * (suffix == ".mat")
+        raise InputError(
+            f"the file is truncated, or is not a {suffix} file{versions}. {_FORMATS_READ}"
+        )
+    text = decode(data, reading.encoding)
+    if "\0" in text:
+        raise InputError(
+            f"line {line_at(text, text.index(chr(0)))} holds binary data. {_FORMATS_READ}"
+        )
+    # A no-break space is a space, except within a table's names and numbers.
+    spaced = text.replace("\u00a0", " ")
+    kind = _text_format(spaced, suffix, reading)
+    return kind, text if kind is TABLE else spaced
+
+
+def _refuse(what: str) -> InputError:
+    return InputError(f"this is {what}, which is not read. {_FORMATS_READ}")
+
+
+def _is_archive(data: bytes) -> bool:
+    is_zip = zip_names(data) is not None and _binary_format(data) is None
+    return is_zip or is_tar(data)
+
+
+def _binary_format(data: bytes) -> Format | None:
+    if (names := zip_names(data)) is not None:
+        for what, pattern in _OTHER_ZIPS.items():
+            if any(re.fullmatch(pattern, name) for name in names):
+                raise _refuse(what)
+        if "xl/workbook.xml" in names:
+            return XLSX
+        is_npz = {"format.npy", "data.npy"} <= set(names) or all(n.endswith(".npy") for n in names)
+        return NPZ if is_npz else None
+    if data.startswith(b"\x93NUMPY"):
+        return NPY
+    if is_mat73(data):
+        return MAT_HDF5
+    if is_mat5(data):
+        return MAT
+    for what, magic in _OTHER_BYTES.items():
+        if re.match(magic, data):
+            raise _refuse(what)
+    return None
+
+
+def _text_format(text: str, suffix: str, reading: Reading) -> Format:
+    # Without its banner, the size line of a Matrix Market file would pass for an edge.
+    if is_matrix_market(text) or suffix == ".mtx":
+        return MARKET
+    if reading.format in ("metis", "adjacency"):
+        return METIS if reading.format == "metis" else ADJACENCY
+    if (root := xml_root(text)) in ("graphml", "gexf"):
+        return GRAPHML if root == "graphml" else GEXF
+    if is_gml(text):
+        return GML
+    if not set(_LINES).isdisjoint(reading.given):
+        return TABLE
+    if is_octave(text):
+        return OCTAVE
+    if reading.format is not None:
+        return TABLE
+    if root is not None and re.search(rf"(?i)<\?xml|<!doctype|</{root}>", text):
+        raise _refuse("a web page" if root.lower() == "html" else f"XML of the kind <{root}>")
+    for what, pattern in _OTHER_TEXTS.items():
+        if re.compile(pattern).match(text, 0, 2**12):
+            raise _refuse(what)
+    if suffix in _OTHER_SUFFIXES:
+        raise _refuse(_OTHER_SUFFIXES[suffix])
+    if problem := dimacs_problem(text):
+        if problem in _HYPERGRAPHS_AND_FORMULAS:
+            raise _refuse(f"a DIMACS problem of the kind {problem!r}")
+        return DIMACS
+    if is_pajek(text):
+        return PAJEK
+    if is_harwell_boeing(text):
+        return HARWELL_BOEING
+    if suffix == ".adjlist" or is_adjacency_list(text):
+        return ADJACENCY
+    return METIS if is_metis(text, named=suffix in (".graph", ".metis", ".chaco")) else TABLE
+
+
+_OPTION_SCOPES = {
     "variable": "files that hold several matrices",
     "encoding": "text files",
     "weight": "networks and tables",
 }
-_FRAME = Format("DataFrame", read_frame, EDGES)
+_FRAME = Format("DataFrame", read_frame, _EDGE_OPTIONS)
 _GRAPH = Format(
     "networkx graph",
     lambda graph, reading: from_graph(graph, "networkx graph", reading, file=False),
@@ -151,7 +357,7 @@ def is_graph(source: Any) -> bool:
 def _source(source: Any, reading: Reading) -> tuple[Format, Any]:
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        return recognise(load_bytes(path), path.name, reading)
+        return _recognise(load_bytes(path), path.name, reading)
     if isinstance(source, pd.DataFrame):
         return _FRAME, source
     if is_graph(source):
@@ -162,7 +368,7 @@ def _source(source: Any, reading: Reading) -> tuple[Format, Any]:
 def _read(kind: Format, content: Any, reading: Reading) -> LabelledMatrix:
     for name in reading.given:
         if name not in ("symmetrize", "size", *kind.options):
-            scope = _SCOPES.get(name, "edge lists and other tables")
+            scope = _OPTION_SCOPES.get(name, "edge lists and other tables")
             raise InputError(f"{option(name)} applies to {scope}, not to this {kind.name} input.")
     matrix = kind.read(content, reading)
     if reading.size and reading.size != matrix.shape[: len(reading.size)]:

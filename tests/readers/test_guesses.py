@@ -9,7 +9,7 @@ import pytest
 from saving import written
 
 from dcavity import AccuracyWarning, InputError, read_matrix, spectral_density
-from dcavity.readers import parsing
+from dcavity.readers import numbers
 
 GRAPH = nx.gnm_random_graph(12, 30, seed=1)
 ADJACENCY = nx.to_numpy_array(GRAPH)
@@ -388,12 +388,12 @@ def test_a_hole_in_a_dataframe_is_refused():
 
 @pytest.mark.parametrize("weights", [np.arange(300), np.linspace(-1, 1, 300)])
 def test_the_quick_parser_joins_its_pieces(monkeypatch, weights):
-    monkeypatch.setattr(parsing, "_CHUNK", 100)
-    monkeypatch.setattr(parsing, "_BLOCK", 300)
+    monkeypatch.setattr(numbers, "_CHUNK", 100)
+    monkeypatch.setattr(numbers, "_BLOCK", 300)
     columns = [np.arange(300) % 7, np.arange(300) % 11, weights]
     text = "".join(f"{i},{j},{w}\n" for i, j, w in zip(*columns, strict=True))
-    np.testing.assert_array_equal(parsing.tidy_columns(text, 0, 3, ","), columns)
-    assert parsing.tidy_columns(text + "1,2,3,5\n", 0, 3, ",") is None
+    np.testing.assert_array_equal(numbers.tidy_columns(text, 0, 3, ","), columns)
+    assert numbers.tidy_columns(text + "1,2,3,5\n", 0, 3, ",") is None
 
 
 @pytest.mark.parametrize("separator", [" ", ",", "\t"])
@@ -407,7 +407,7 @@ def test_the_quick_parser_agrees_with_python_or_declines(separator):
         for column in rng.integers(3, size=rng.integers(3)):
             cells[rng.integers(3)][column] = rng.choice(weights if column == 2 else nodes)
         lines = [separator.join(row) for row in cells]
-        if (columns := parsing.tidy_columns("\n".join(lines), 0, 3, separator)) is not None:
+        if (columns := numbers.tidy_columns("\n".join(lines), 0, 3, separator)) is not None:
             words = [line.split("," if separator == "," else None) for line in lines]
             expected = [[int(i), int(j), float(w)] for i, j, w in words]
             np.testing.assert_array_equal(np.transpose(columns), expected)

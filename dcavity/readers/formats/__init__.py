@@ -1,1 +1,1 @@
-"""One file for each format that says what it holds. `readers.recognise` tells them apart."""
+"""The formats that say what they hold. `readers/read.py` tells them apart."""

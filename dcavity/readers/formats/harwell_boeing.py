@@ -10,12 +10,11 @@ from itertools import islice
 import numpy as np
 
 from dcavity.errors import InputError
-from dcavity.readers.arrays import from_entries
+from dcavity.readers.entries import Entries, from_entries
 from dcavity.readers.files import check_shape
 from dcavity.readers.matrix import LabelledMatrix, count
-from dcavity.readers.pairs import Entries
-from dcavity.readers.parsing import numbers_in
-from dcavity.readers.reading import Reading
+from dcavity.readers.numbers import numbers_in
+from dcavity.readers.options import Reading
 from dcavity.readers.text import check_lines, line_at, numbered_lines
 
 _NUMBER = r"[ \t]+(\d{1,18})"
@@ -28,12 +27,12 @@ _FORMAT = re.compile(r"(?i)\((?:(-?\d)P,?)?(\d*)\(?[IEDFG][SN]?([1-9]\d?)(?:\.(\
 _SYMMETRIES = {"S": "symmetric", "H": "hermitian", "Z": "skew-symmetric"}
 
 
-def matches(text: str) -> bool:
+def is_harwell_boeing(text: str) -> bool:
     """Whether the lines of counts, type and Fortran formats stand at the top."""
     return _HEADER.search(text, 0, 2**10) is not None
 
 
-def read(text: str, reading: Reading) -> LabelledMatrix:
+def read_harwell_boeing(text: str, reading: Reading) -> LabelledMatrix:
     """Read an assembled matrix of any field and symmetry. Right-hand sides are left out."""
     check_lines(text)
     header = _HEADER.search(text, 0, 2**10)

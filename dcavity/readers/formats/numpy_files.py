@@ -8,11 +8,11 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcavity.readers.arrays import choose_variable
+from dcavity.readers.entries import choose_variable
 from dcavity.readers.files import check_unpacked, refusing_damage
 from dcavity.readers.matrix import LabelledMatrix
-from dcavity.readers.reading import Reading
-from dcavity.readers.tables.frame import read_array
+from dcavity.readers.options import Reading
+from dcavity.readers.tables.from_frame import read_array
 
 # How people name the parts of a sparse matrix in np.savez, perhaps after a prefix such as adj_.
 _PARTS = (("data", "indices", "indptr", "shape"), ("data", "row", "col", "shape"))

@@ -9,14 +9,14 @@ from typing import Any
 from dcavity.errors import InputError
 from dcavity.readers.files import TEXT_OVERHEAD, check_unpacked, library, refusing_damage
 from dcavity.readers.matrix import LabelledMatrix, option, quote
-from dcavity.readers.reading import Reading
-from dcavity.readers.tables.guess import read_table
+from dcavity.readers.options import Reading
+from dcavity.readers.tables.from_text import read_table
 
 _CELLS = re.compile(r"(?m)\S\t+\S.*")
 _MAX_ROWS = 2**20  # Excel's own limit.
 
 
-def read(data: bytes, reading: Reading) -> LabelledMatrix:
+def read_xlsx(data: bytes, reading: Reading) -> LabelledMatrix:
     """Read the sheet that the user named, or else the only one that holds a table."""
     library("defusedxml", ".xlsx")  # openpyxl parses with it if it is there.
     openpyxl = library("openpyxl", ".xlsx")

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from dcavity.errors import InputError
-from dcavity.readers import names as known
-from dcavity.readers.arrays import to_sparse
+from dcavity.readers.entries import to_sparse
 from dcavity.readers.matrix import LabelledMatrix, count, option, quote
 from dcavity.readers.network import as_labels
-from dcavity.readers.parsing import real_table
-from dcavity.readers.reading import Reading
+from dcavity.readers.numbers import real_table
+from dcavity.readers.options import Reading
 from dcavity.readers.tables.cells import (
     MISSING,
+    Row,
+    Table,
     is_number,
     may_be_plain,
     read_weights,
     whole_number,
 )
-from dcavity.readers.tables.table import Row, Table
+from dcavity.readers.tables.header import WEIGHT, bare_name, has_known_ends, is_no_weight, matching
 from dcavity.readers.text import as_western
 from dcavity.resources import require_memory
 
@@ -79,7 +80,7 @@ def find_block(table: Table, header: bool | None) -> Block | None:
     # One word among numbers is a fault, not a name.
     has_row_names = 2 * sum(not is_number(cell) for cell in firsts) > len(firsts)
     if names and not has_row_names:
-        corner = known.key(names[0])
+        corner = bare_name(names[0])
         is_numbered = height == width - 1 and _is_counter(firsts)
         is_short = len(names) < width and (is_numbered or len(set(firsts)) == len(firsts))
         has_row_names = is_short or is_numbered or corner in ("", "id", "unnamed0", "index")
@@ -196,5 +197,5 @@ def is_symmetric(values: np.ndarray) -> bool:
 
 def name_edges(names: Sequence[str]) -> bool:
     """Whether column names speak of edges."""
-    telling = known.matching(known.WEIGHT, names) or any(map(known.is_no_weight, names[1:]))
-    return len(names) < 20 and (known.has_known_ends(names) or bool(telling))
+    telling = matching(WEIGHT, names) or any(map(is_no_weight, names[1:]))
+    return len(names) < 20 and (has_known_ends(names) or bool(telling))

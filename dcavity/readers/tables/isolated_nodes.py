@@ -7,9 +7,8 @@ import numpy as np
 from dcavity.errors import InputError
 from dcavity.readers.files import FREE_ROWS, check_shape
 from dcavity.readers.matrix import count, option, quote
-from dcavity.readers.reading import Reading
-from dcavity.readers.tables.cells import look_up, whole_number
-from dcavity.readers.tables.table import Row
+from dcavity.readers.options import Reading
+from dcavity.readers.tables.cells import Row, look_up, whole_number
 from dcavity.resources import require_memory
 
 _NUMBER = r"(?<![\w.-])(\d{1,3}(?:,\d{3})+|\d{1,18})(?![\w-]|\.\d| to )"

@@ -7,12 +7,11 @@ from itertools import islice
 import numpy as np
 
 from dcavity.errors import InputError
-from dcavity.readers.arrays import from_entries
+from dcavity.readers.entries import MIRRORS, Entries, from_entries
 from dcavity.readers.files import check_shape
 from dcavity.readers.matrix import LabelledMatrix, count, quote
-from dcavity.readers.pairs import MIRRORS, Entries
-from dcavity.readers.parsing import numbers_in, real_table, tidy_columns
-from dcavity.readers.reading import Reading
+from dcavity.readers.numbers import numbers_in, real_table, tidy_columns
+from dcavity.readers.options import Reading
 from dcavity.readers.text import check_lines, content_lines, line_start, numbered_lines, show_line
 
 _BANNER = re.compile(r"(?im)^[ \t]*%{1,2}[ \t]*MatrixMarket[ \t]+(?=matrix|vector)(.*)$")
@@ -20,12 +19,12 @@ _BANNER = re.compile(r"(?im)^[ \t]*%{1,2}[ \t]*MatrixMarket[ \t]+(?=matrix|vecto
 _FIELDS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 
 
-def matches(text: str) -> bool:
+def is_matrix_market(text: str) -> bool:
     """Whether a banner stands near the top."""
     return _BANNER.search(text, 0, 2**16) is not None
 
 
-def read(text: str, reading: Reading) -> LabelledMatrix:
+def read_matrix_market(text: str, reading: Reading) -> LabelledMatrix:
     """Read the coordinate or array form, with any field and symmetry."""
     check_lines(text)
     form, field, symmetry = _banner(text)

@@ -7,14 +7,14 @@ import pandas as pd
 import scipy.sparse as sp
 
 from dcavity.errors import InputError
-from dcavity.readers.arrays import from_array
+from dcavity.readers.entries import from_array
 from dcavity.readers.matrix import LabelledMatrix, count, option, quote
-from dcavity.readers.reading import Reading
+from dcavity.readers.options import Reading
 from dcavity.readers.tables import dense
+from dcavity.readers.tables.cells import SAMPLE_ROWS, Row
 from dcavity.readers.tables.columns import choose_columns
-from dcavity.readers.tables.edges import Listing, from_listing
-from dcavity.readers.tables.layout import Layout
-from dcavity.readers.tables.table import SAMPLE_ROWS, Row
+from dcavity.readers.tables.edge_list import EdgeColumns, from_edge_columns
+from dcavity.readers.tables.header import Layout
 
 _FOR_EDGES = ("columns", "weight", "duplicates", "text_labels")
 
@@ -120,7 +120,9 @@ def _read_edges(frame: pd.DataFrame, kind: str, reading: Reading) -> LabelledMat
             row = describe(int(missing.argmax()))
             raise InputError(f"{row}: column {layout.title(k)} is empty.")
     reading.notes.append(f"{kind} as an edge list, {count(len(frame), 'row')}")
-    return from_listing(Listing(_cells(columns, reading), layout, chosen, describe), reading)
+    return from_edge_columns(
+        EdgeColumns(_cells(columns, reading), layout, chosen, describe), reading
+    )
 
 
 def _cells(columns: list[pd.Series], reading: Reading) -> list[np.ndarray]:

@@ -1,21 +1,21 @@
-"""Whether a plain table is a list of edges or a whole matrix."""
+"""A table in text, read as a list of edges or as a whole matrix."""
 
 import re
 from copy import deepcopy
+from itertools import islice
 
 import numpy as np
 
 from dcavity.errors import InputError
+from dcavity.readers.entries import ConflictError
 from dcavity.readers.matrix import LabelledMatrix, option, quote
-from dcavity.readers.pairs import ConflictError
-from dcavity.readers.reading import Reading
+from dcavity.readers.network import choose_attribute
+from dcavity.readers.options import Reading
 from dcavity.readers.tables import dense
-from dcavity.readers.tables.cells import is_number, whole_number
+from dcavity.readers.tables.cells import Table, is_number, open_table, whole_number
 from dcavity.readers.tables.dense import Block
-from dcavity.readers.tables.listing import read_edge_list
-from dcavity.readers.tables.networkx_text import as_plain_table
-from dcavity.readers.tables.table import Table, open_table
-from dcavity.readers.text import MAX_ROW, as_western, check_lines
+from dcavity.readers.tables.edge_list import read_edge_list
+from dcavity.readers.text import MAX_ROW, as_western, check_lines, content_lines, line_at
 
 
 def read_table(text: str, reading: Reading) -> LabelledMatrix:
@@ -112,3 +112,54 @@ def _read_small(table: Table, block: Block, reading: Reading) -> LabelledMatrix:
     is_path = block.width == 2 and 0 <= a < b and (c > b or c == a)
     reading.doubts += trial.doubts if is_path else [doubt.replace("{}", "edges")]
     return matrix
+
+
+# What networkx writes into its lists: tuples as nodes, and dicts of attributes
+
+TUPLE = r"\((?:[^()\n]|\((?:[^()\n]|\([^()\n]*\))*\))*\)"
+_TWO_TUPLES = re.compile(rf"(?m)^[ \t]*({TUPLE})([ \t,;|]+)({TUPLE})")
+_BRACKETED = re.compile(r"(?m)^[ \t]*[(\[]([^][()\n]*,[^][()\n]*)[)\]],?[ \t]*$")
+_DATA = re.compile(r"""(?m)"?\{('.*)?\}"?[ \t]*$""")
+_VALUE = r"""(?:np\.\w+\()?('[^']*'|"[^"]*"|\{[^{}]*\}|\([^()]*\)|\[[^][]*\]|[^,)}]*)"""
+_ITEM = re.compile(rf"'([^']*)': {_VALUE}")
+
+
+def attributes_in(line: str) -> dict[str, str]:
+    """The attributes in the dict that ends a line, as text.
+
+    >>> attributes_in("0 1 {'Weight': np.float64(3.0), 'to': {'weight': 2}}")["Weight"]
+    '3.0'
+    """
+    items = _ITEM.findall(line.partition("{")[2])
+    flags = {"True": "1", "False": "0"}
+    return {name: flags.get(value, value.strip("'")) for name, value in items}
+
+
+def as_plain_table(text: str, reading: Reading) -> tuple[str, str | None]:
+    """The text with quoted tuples, and weights in place of dicts. Also say whence the weights are.
+
+    That is None if the text holds no dicts.
+    """
+    head = text[: 2**16]
+    lines = [line for _, line in islice(content_lines(head, "#%"), 20)]
+    if "(" in head and _TWO_TUPLES.search(head):
+        text = _TWO_TUPLES.sub(r'"\1"\2"\3"', text)
+    elif lines and all(map(_BRACKETED.fullmatch, lines)):  # Edges as Python prints them.
+        text = _BRACKETED.sub(r"\1", text)
+    if "{" not in head or not _DATA.search(head):
+        return text, None
+    dicts = {found[0]: attributes_in(found[0]) for found in _DATA.finditer(text)}
+    samples = {name: value for data in dicts.values() for name, value in data.items()}
+    attribute = choose_attribute(samples, reading)
+
+    def weight(found: re.Match[str]) -> str:
+        value = dicts[found[0]].get(attribute, "1") if attribute else "1"
+        if not re.fullmatch(r"[-+.\deE]+", value):
+            raise InputError(
+                f"line {line_at(text, found.start())}: the {attribute} {quote(value)} is not a "
+                f"finite number. Name another attribute with {option('weight')}."
+            )
+        return value
+
+    source = f"weights from the attribute {quote(attribute)}" if attribute else "unit weights"
+    return _DATA.sub(weight, text), source
