@@ -1,5 +1,6 @@
-"""Every notebook runs from top to bottom, at a small size."""
+"""Every notebook is committed with its figures, and runs from top to bottom at a small size."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -22,9 +23,25 @@ def outputs(path):
     return [output for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", [])]
 
 
+def has_figure(path):
+    return any("image/png" in output.get("data", {}) for output in outputs(path))
+
+
 @each_notebook
-def test_committed_without_outputs(path):
-    assert not outputs(path)
+def test_committed_as_run_from_top_to_bottom_with_a_figure(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert has_figure(path)
+
+
+@each_notebook
+def test_committed_outputs_hold_no_error_widget_progress_bar_or_path(path):
+    for output in outputs(path):
+        data = output.get("data", {})
+        assert output.output_type != "error"
+        assert not any("widget" in kind for kind in data)
+        text = "\n".join(output.get("text", data.get(k, "")) for k in ("text/plain", "text/html"))
+        assert not re.findall(r"/(?:tmp|home|root|work|Users|var|opt)/\S*|site-packages|━", text)
 
 
 @each_notebook
@@ -36,4 +53,4 @@ def test_runs_and_shows_a_figure(path, tmp_path, monkeypatch):
     command = [sys.executable, "-c", EXECUTE, path]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert any("image/png" in out.get("data", {}) for out in outputs(tmp_path / "executed.ipynb"))
+    assert has_figure(tmp_path / "executed.ipynb")

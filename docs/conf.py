@@ -1,0 +1,92 @@
+"""The manual as a site, built and read without a network: `sphinx-build -W docs docs/_build`."""
+
+import re
+from importlib.metadata import version as installed_version
+
+import typer.main
+from sphinx.util.docutils import SphinxDirective
+
+from dcavity.cli.main import app as command_line
+
+project = "dcavity"
+release = installed_version("dcavity")
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx-mathjax-offline",
+]
+exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+
+myst_enable_extensions = ["dollarmath", "deflist"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # The notebooks are committed with their outputs.
+
+default_role = "literal"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # The docstrings give the types in plain words.
+autodoc_preserve_defaults = True
+napoleon_use_rtype = False
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"dcavity {release}"
+html_show_copyright = False
+html_copy_source = False
+
+
+def link_the_pages(app, name, source):
+    """Make the sidebar from the lists of index.md, which so stays plain Markdown."""
+    source[0] = source[0].replace("](../README.md", "](start.md")
+    if name != "index":
+        return
+    for section in source[0].split("\n## ")[1:]:
+        caption = section.partition("\n")[0]
+        pages = re.findall(r"(?m)^- \[(.*?)\]\((.*?)\.\w+\)", section)
+        entries = "".join(f"{title} <{page}>\n" for title, page in pages)
+        source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}```\n"
+
+
+def keep_absolute_values(app, what, name, thing, options, lines):
+    """In a docstring |x| is an absolute value, and not a substitution of reStructuredText."""
+    lines[:] = [re.sub(r"(?<!\S)\|(?=\S)", r"\\|", line) for line in lines]
+
+
+class Commands(SphinxDirective):
+    """A section for each command, with the text of its --help."""
+
+    def run(self):
+        commands = typer.main.get_command(command_line).commands
+        text = "\n".join(describe_command(*item) for item in commands.items())
+        return self.parse_text_to_nodes(text, allow_section_headings=True)
+
+
+def describe_command(name, command):
+    context = command.context_class(command, info_name=f"dcavity {name}")
+    usage = " ".join(command.collect_usage_pieces(context))
+    lines = [
+        f"## dcavity {name}",
+        f"```text\ndcavity {name} {usage}\n```",
+        as_markdown(command.help),
+    ]
+    panels = {}
+    for parameter in command.params:
+        if record := parameter.get_help_record(context):
+            panel = getattr(parameter, "rich_help_panel", None)
+            panels.setdefault(panel, []).append(f"`{record[0]}`\n: {as_markdown(record[1])}")
+    for panel, entries in panels.items():
+        lines += [f"### {panel}", *entries] if panel else entries
+    return "\n\n".join([*lines, as_markdown(command.epilog), ""])
+
+
+def as_markdown(help_text):
+    return re.sub(r"([*_<$]|--)", r"\\\1", (help_text or "").replace("\\[", "["))
+
+
+def setup(app):
+    app.connect("source-read", link_the_pages)
+    app.connect("autodoc-process-docstring", keep_absolute_values)
+    app.add_directive("dcavity-commands", Commands)
