@@ -26,6 +26,8 @@ class NodeMeasures:
         request, norm, found = self._request, np.pi * self._unit, {}
         if request.nodes is not None:
             found["rho_local"] = im[request.nodes] / norm
+            if request.resolvent:
+                found["green_real_local"] = re[request.nodes] / self._unit
         if request.localization:
             with np.errstate(all="ignore"):
                 ln_im = np.log(im)

@@ -38,6 +38,7 @@ class Request:
     tol: float = 1e-6
     max_sweeps: int | None = None
     probes: int | None = None
+    slack: float = 1.0  # a method with noise may leave this many times its usual error
     seed: int = 0
     threads: int | None = 1  # None leaves the number to the method
 
