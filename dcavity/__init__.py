@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dcavity import ensembles, laws
     from dcavity.density import spectral_density
     from dcavity.experiment import Experiment, load_experiment
-    from dcavity.infinite import infinite_size_density
+    from dcavity.infinite.density import infinite_size_density
     from dcavity.peaks import peak_weights
     from dcavity.readers import read_matrix
     from dcavity.runner import run
@@ -39,7 +39,7 @@ __all__ = [
 # Imported on first use, so that start-up pays for neither numba, Dask nor Zarr.
 _HOMES = {
     "Experiment": "experiment",
-    "infinite_size_density": "infinite",
+    "infinite_size_density": "infinite.density",
     "load_experiment": "experiment",
     "open_results": "store",
     "peak_weights": "peaks",

@@ -35,7 +35,7 @@ def infinite(
 ) -> None:
     """Compute the density of an experiment's ensemble as N → ∞, by population dynamics."""
     from dcavity.experiment import load_experiment
-    from dcavity.infinite import infinite_size_density
+    from dcavity.infinite.density import infinite_size_density
     from dcavity.output.infinite import save_limit
     from dcavity.output.single import check_destination
     from dcavity.runner.cluster import connect

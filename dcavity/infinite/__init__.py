@@ -1,5 +1,5 @@
 """An ensemble in the limit N → ∞."""
 
-from dcavity.infinite.limit import infinite_size_density
+from dcavity.infinite.populations import population_cost, refusal, solve_population
 
-__all__ = ["infinite_size_density"]
+__all__ = ["population_cost", "refusal", "solve_population"]
