@@ -1,12 +1,16 @@
 """Start-up, compilation and interruption, each in a process of its own."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+import dcavity
 
 SOLVE = """
 import numpy as np, dcavity
@@ -17,14 +21,29 @@ for epsilon in (0, 0.01):
         for engine in ("numba", "scipy")
     )
     np.testing.assert_allclose(compiled, plain, rtol=1e-8)
+    found = dcavity.spectral_density(matrix, lam, epsilon=epsilon, resolvent=True)
+    print([each.values.tolist() for each in found.values()])
 """
 
-# A small kernel goes through the same cache as the large ones.
+# A small kernel that draws on another module in every way that numba freezes into machine code.
+PIECES = """
+from typing import NamedTuple
+from dcavity.solvers.jit.compiled import inline
+FACTOR, OFFSET = 2, 0
+class Pair(NamedTuple):
+    left: int; right: int
+@inline
+def scaled(x): return FACTOR * x
+"""
+KERNEL = """
+from pieces import OFFSET, Pair, scaled
+from dcavity.solvers.jit.compiled import kernel
+@kernel
+def small(pair): return scaled(pair.left) + OFFSET
+"""
 SMALL_KERNEL = """
-import numpy as np
-from dcavity.solvers.cavity.numba_engine.ordering import order_nodes
-node, trees = order_nodes(np.uint32([0, 1, 3, 4]), np.uint32([1, 0, 2, 1]))
-assert node.tolist() == [0, 2, 1] and trees == 3
+from small import Pair, small
+print(small(Pair(3, 4)))
 """
 
 # Permissions do not stop root, so the interpreter refuses to write in the cache.
@@ -58,50 +77,99 @@ def test_help_imports_neither_numba_nor_dask():
 
 def test_the_kernel_is_right_on_a_generic_processor_and_compiles_once(tmp_path):
     environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert python(SOLVE, **environment).stderr.count("Compiling") == 1
-    assert "Compiling" not in python(SOLVE, **environment).stderr
+    fresh, loaded = python(SOLVE, **environment), python(SOLVE, **environment)
+    assert fresh.stderr.count("Compiling the cavity") == 1 and "Compiling" not in loaded.stderr
+    assert fresh.stdout == loaded.stdout
+
+
+def run_small(folder, before="", pieces=PIECES):
+    """The small kernel's result, and what was said. Its sources and its cache are in `folder`."""
+    (folder / "pieces.py").write_text(pieces)
+    (folder / "small.py").write_text(KERNEL)
+    code = f"import sys; sys.path.append({str(folder)!r})\n{before}\n{SMALL_KERNEL}"
+    done = python(code, NUMBA_CACHE_DIR=str(folder / "cache"), PYTHONDONTWRITEBYTECODE="1")
+    return int(done.stdout), done.stderr
 
 
 @pytest.fixture(scope="module")
-def warm(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cache")
-    assert "Compiling" in python(SMALL_KERNEL, NUMBA_CACHE_DIR=str(folder)).stderr
+def compiled_once(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kernel")
+    assert "Compiling" in run_small(folder)[1]
     return folder
 
 
+@pytest.fixture
+def warm(compiled_once, tmp_path):
+    return shutil.copytree(compiled_once, tmp_path / "moved")
+
+
 @pytest.mark.parametrize("suffix", ["nbc", "nbi"])
-def test_a_damaged_cache_is_reported_and_mended(warm, tmp_path, suffix):
-    shutil.copytree(warm, tmp_path, dirs_exist_ok=True)
-    for file in tmp_path.rglob(f"*.{suffix}"):
+def test_a_damaged_cache_is_reported_and_mended(warm, suffix):
+    for file in warm.rglob(f"*.{suffix}"):
         file.write_bytes(file.read_bytes()[:100])
-    assert "cache is unusable" in python(SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stderr
-    assert not python(SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stderr
+    assert "cache is unusable" in run_small(warm)[1]
+    assert run_small(warm) == (6, "")
 
 
 def test_a_warm_cache_is_used_though_read_only(warm):
-    assert not python(READ_ONLY + SMALL_KERNEL, NUMBA_CACHE_DIR=str(warm)).stderr
+    assert run_small(warm, READ_ONLY) == (6, "")
 
 
 def test_with_no_writable_cache_nothing_is_written_elsewhere(tmp_path):
-    said = python(READ_ONLY + SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stderr
-    assert "cache is unusable (Read-only file system)" in said
+    found, said = run_small(tmp_path, READ_ONLY)
+    assert found == 6 and "cache is unusable (Read-only file system)" in said
     assert "elsewhere" not in said
 
 
-def test_each_signature_of_a_kernel_has_files_of_its_own(tmp_path):
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("FACTOR * x", "FACTOR + x", 5),
+        ("2, 0", "3, 0", 9),
+        ("2, 0", "2, 1", 7),
+        ("left: int; right: int", "right: int; left: int", 8),
+    ],
+)
+def test_a_change_to_whatever_a_kernel_draws_in_compiles_it_anew(warm, old, new, expected):
+    assert run_small(warm, pieces=PIECES.replace(old, new))[0] == expected
+
+
+def test_each_signature_of_a_kernel_has_files_of_its_own(warm):
     # Two processes that start together would otherwise each write "the first" file of the kernel.
-    code = """
-import numpy as np
-from dcavity.solvers.jit.compiled import kernel
-def third(x): return x / type(x)(3)
-third.__module__ = "dcavity.solvers.exact"
-assert kernel(third)(np.{0}(1)) == float(np.{0}(1) / np.{0}(3))
+    run_small(warm, "import small; small.kernel(small.small.__wrapped__)(small.Pair(0.5, 4))")
+    assert len({file.parent for file in warm.rglob("*.nbi")}) == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "lost"),
+    [
+        ("del caching.FunctionCache", "kernel cache"),
+        ("del caching.CompileResultCacheImpl", "kernel cache"),
+        ("caching.FunctionCache.__init__ = lambda self, function, more: None", "kernel cache"),
+        ("caching.CompileResultCacheImpl.reduce = None", "kernel cache"),
+        ("numba.core.dispatcher.Dispatcher._cache = IGNORED", "kernel cache"),
+        ("del numba.core.codegen.JITCodeLibrary", "quick compilation"),
+    ],
+)
+def test_kernels_compile_without_numbas_private_names(tmp_path, change, lost):
+    before = f"""
+import numba
+from numba.core import caching
+numba.njit(lambda: 0)()  # numba has imported all that it needs itself
+IGNORED = property(lambda self: caching.NullCache(), lambda self, cache: None)
+{change}
 """
-    for dtype in ("float32", "float64"):
-        python(code.format(dtype), NUMBA_CACHE_DIR=str(tmp_path / dtype))
-    single, double = ({file.name for file in each.rglob("*.nb?")} for each in tmp_path.iterdir())
-    assert len(single) == len(double) == 2
-    assert not single & double
+    found, said = run_small(tmp_path, before)
+    assert found == 6 and f"{lost} does not work with numba" in said
+
+
+def test_only_the_jit_folder_imports_numba_or_llvmlite():
+    package = Path(dcavity.__file__).parent
+    pattern = re.compile(r"^\s*(from|import) (numba|llvmlite)\b", re.MULTILINE)
+    folders = {
+        file.parent for file in package.rglob("*.py") if pattern.search(file.read_text("utf-8"))
+    }
+    assert folders == {package / "solvers" / "jit"}
 
 
 @pytest.mark.parametrize("threads", [1, 2])
