@@ -16,14 +16,14 @@ _SHIFT, _SHIFT_AT_PEAK = 3e-5, 5e-3
 _LAST_DIGIT = 2.0**-52
 
 
-class Batch(NamedTuple):
+class Group(NamedTuple):
     """Results at a few points, and estimates of their rounding errors."""
 
     trace: np.ndarray  # Σ Δ_i
     trace_error: np.ndarray  # absolute
     local_error: np.ndarray  # the largest, relative to Im Δ_i
     feedback: np.ndarray  # rounding times G: these estimates hold only while it is small
-    # On request, as (real and imaginary part, node, point). A thread's next batch overwrites them.
+    # On request, as (real and imaginary part, node, point). A thread's next group overwrites them.
     delta: np.ndarray
     inverse_pivot: np.ndarray
 
@@ -41,8 +41,8 @@ def error_limit(operator: Operator, request: Request) -> float:
     return _TIGHT if is_broad and not request.atoms_only else _LOOSE
 
 
-def doubtful_share(operator: Operator, request: Request) -> float:
-    """About which share of a grid needs twice the digits, as seen on networks and lattices."""
+def doubtful_fraction(operator: Operator, request: Request) -> float:
+    """About which fraction of a grid needs twice the digits, as seen on networks and lattices."""
     weight = operator.derived(typical_weight)
     decades = np.log10(weight) - np.log10(request.epsilon) if weight else 0
     median_error = 1.5 * decades - 14.2 if request.by_node else 1.2 * decades - 15
@@ -59,7 +59,7 @@ def summed_diagonal(operator: Operator) -> np.ndarray:
 
 
 class Check:
-    """Says whether each point of a batch, solved in units of `unit`, keeps the promise."""
+    """Says whether each point of a group, solved in units of `unit`, keeps the promise."""
 
     def __init__(self, operator: Operator, request: Request, unit: float, parts: int) -> None:
         self._request = request
@@ -69,14 +69,14 @@ class Check:
         self._shift = _SHIFT_AT_PEAK if request.atoms_only else _SHIFT
         self.needs_deltas = bool(self._uncertain.max() > self._shift * self._epsilon)
 
-    def __call__(self, batch: Batch) -> np.ndarray:
-        request, total = self._request, batch.trace.imag
+    def __call__(self, group: Group) -> np.ndarray:
+        request, total = self._request, group.trace.imag
         allowed = self._limit * (self._size / self._epsilon if request.atoms_only else total)
-        trusted = (batch.trace_error <= allowed) & (batch.feedback <= _LOOSE) & (total > 0)
-        trusted &= np.isfinite(batch.trace)
+        trusted = (group.trace_error <= allowed) & (group.feedback <= _LOOSE) & (total > 0)
+        trusted &= np.isfinite(group.trace)
         if request.by_node:
-            trusted &= batch.local_error <= self._limit
+            trusted &= group.local_error <= self._limit
         if self.needs_deltas:
             # A change E of the diagonal moves G by ‖E G‖, and Σ_k |G_ik|² = Im Δ_i / ε.
-            trusted &= self._uncertain**2 @ batch.delta[1] <= self._shift**2 * self._epsilon
+            trusted &= self._uncertain**2 @ group.delta[1] <= self._shift**2 * self._epsilon
         return trusted

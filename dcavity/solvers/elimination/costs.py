@@ -1,31 +1,31 @@
-"""The time and memory of elimination, from the pattern alone.
-
-analysis/benchmarks/elimination.py sets this model beside the clock.
-"""
+"""The time and memory of elimination, from the pattern alone."""
 
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
 from dcavity.operators import Operator
-from dcavity.solvers.elimination.accuracy import doubtful_share
-from dcavity.solvers.elimination.graph import POINTS_AT_ONCE, build_graph, distinct_points
+from dcavity.solvers import costs
+from dcavity.solvers.elimination.accuracy import doubtful_fraction
+from dcavity.solvers.elimination.graph import (
+    POINTS_AT_ONCE,
+    build_graph,
+    distinct_points,
+    may_mirror,
+)
 from dcavity.solvers.request import Cost, Outline, Request
 
 if TYPE_CHECKING:
-    from dcavity.solvers.elimination.panels import Panels
+    from dcavity.solvers.elimination.ordering import Panels
 
 _ROW_BYTES = 16 * POINTS_AT_ONCE
-
-# Seconds on one core, for one batch of points.
-PER_PRODUCT, PER_ENTRY, PER_BATCH, _PER_COMPLEX_PANEL = 2.35e-9, 4.3e-8, 4e-5, 4.4e-7
-_SLOWER = {1: (1, 1), 2: (9, 5)}  # a product and an entry, by the doubles to a number
-# For each node in a batch.
-_PER_LOCAL, _PER_RESOLVENT, _PER_LOCALIZATION = 4e-8, 1.1e-7, 1.7e-7
-# Once. A link is a node or an entry of the matrix.
-PER_SOLVE, PER_LINK, _PER_DISSECTED_LINK = 1.5e-3, 3e-7, 7e-7
-_PER_FRESH_BYTE, _RECYCLED_BYTES = 5e-10, 2**25
+_RECYCLED_BYTES = 2**25  # memory that is as a rule mapped already
+_MOST_CELLS = 8192
+# A cut grows as a power of the nodes in a cell: 0.5 in a plane, 1 in an expander. This is cautious.
+_GROWTH = 0.2
 
 
 def panels_of(operator: Operator) -> "Panels":
@@ -35,12 +35,13 @@ def panels_of(operator: Operator) -> "Panels":
 
 
 def panel_seconds(operator: Operator, parts: int) -> np.ndarray:
-    """What each panel takes of a batch, with `parts` doubles to a number."""
+    """What each panel takes of a group, with `parts` doubles to a number."""
     panels, sides = panels_of(operator), operator.derived(build_graph).sides
-    product, entry = np.multiply(_SLOWER[parts], (PER_PRODUCT, PER_ENTRY))
-    product *= 1 + np.minimum(panels.below, 1000) / 3000  # tall panels outgrow the cache
-    seconds = product * panels.squares + entry * panels.entries
-    return sides * seconds + (sides - 1) * _PER_COMPLEX_PANEL
+    product = costs.ELIMINATION_PRODUCT if parts == 1 else costs.ELIMINATION_PAIRED_PRODUCT
+    entry = costs.ELIMINATION_ENTRY if parts == 1 else costs.ELIMINATION_PAIRED_ENTRY
+    slower = 1 + np.minimum(panels.below, 1000) / 3000  # tall panels outgrow the cache
+    seconds = product * slower * panels.squares + entry * panels.entries
+    return sides * seconds + (sides - 1) * costs.ELIMINATION_COMPLEX_PANEL
 
 
 def thread_bytes(operator: Operator, parts: int) -> int:
@@ -65,16 +66,79 @@ def kept_bytes(request: Request) -> int:
 def cost(outline: Outline, request: Request) -> Cost:
     operator = outline.operator
     graph, points = operator.derived(build_graph), distinct_points(operator, request)[0].size
-    measuring = _PER_LOCAL * (0 if request.nodes is None else len(request.nodes))
-    measuring += graph.nodes * (
-        _PER_RESOLVENT * request.resolvent + _PER_LOCALIZATION * request.localization
-    )
-    seconds = PER_SOLVE + PER_LINK * (graph.nodes + graph.weights.nnz)
-    seconds += _PER_DISSECTED_LINK * panels_of(operator).dissected
-    for parts, size in ((1, points), (2, round(doubtful_share(operator, request) * points))):
+    measuring = costs.ELIMINATION_LOCAL_NODE * (0 if request.nodes is None else len(request.nodes))
+    measuring += costs.ELIMINATION_RESOLVENT_NODE * graph.nodes * request.resolvent
+    measuring += costs.ELIMINATION_LOCALIZATION_NODE * graph.nodes * request.localization
+    seconds = costs.ELIMINATION + costs.ELIMINATION_ITEM * (graph.nodes + graph.weights.nnz)
+    seconds += costs.ELIMINATION_DISSECTED_ENTRY * panels_of(operator).dissected
+    for parts, size in ((1, points), (2, round(doubtful_fraction(operator, request) * points))):
         if size or parts == 1:
             memory = shared_bytes(operator) + thread_bytes(operator, parts) + kept_bytes(request)
-            batch = float(panel_seconds(operator, parts).sum()) + measuring + PER_BATCH
-            seconds += math.ceil(size / POINTS_AT_ONCE) * batch
-            seconds += _PER_FRESH_BYTE * max(memory - _RECYCLED_BYTES, 0)
+            group = float(panel_seconds(operator, parts).sum()) + measuring
+            group += costs.ELIMINATION_GROUP
+            seconds += math.ceil(size / POINTS_AT_ONCE) * group
+            seconds += costs.ELIMINATION_FRESH_BYTE * max(memory - _RECYCLED_BYTES, 0)
     return Cost(seconds, memory)
+
+
+def least_seconds(outline: Outline, request: Request) -> float:
+    """A time that `solve` rarely undercuts. It needs neither an ordering nor a kernel.
+
+    Contracting edges never makes a graph harder to eliminate. So contract it to a few thousand
+    cells, and eliminate those: a lattice stays sparse, while an expander is nearly complete.
+    """
+    operator = outline.operator
+    graph, width = operator.derived(build_graph), operator.derived(_least_width)
+    entries = graph.nodes + graph.weights.nnz / 2
+    group = costs.ELIMINATION_PRODUCT * width**3 / 3 + costs.ELIMINATION_ENTRY * entries
+    group = graph.sides * group + costs.ELIMINATION_GROUP
+    points = request.lam.size / (2 if may_mirror(operator) else 1)
+    once = costs.ELIMINATION + costs.ELIMINATION_ITEM * entries
+    return once + math.ceil(points / POINTS_AT_ONCE) * group
+
+
+def _least_width(operator: Operator) -> float:
+    """The size of a clique that any order is likely to leave behind."""
+    weights = operator.derived(build_graph).weights
+    n = weights.shape[0]
+    cells = int(min(4 * np.sqrt(weights.nnz / 2), _MOST_CELLS, n))
+    return _last_clique(_contract(weights, cells)) * (n / cells) ** _GROWTH if cells > 1 else 1.0
+
+
+def _contract(weights: sp.csr_array, cells: int) -> np.ndarray:
+    """Which cells touch, if each node joins the nearest of so many random seeds."""
+    n = weights.shape[0]
+    seeds = np.random.default_rng(0).choice(n, cells, replace=False).astype(weights.indices.dtype)
+    # One search from an extra node, which points to every seed.
+    links = np.r_[weights.indices, seeds], np.r_[weights.indptr, weights.nnz + cells]
+    rooted = sp.csr_array((np.ones(weights.nnz + cells), *links), (n + 1, n + 1))
+    towards = breadth_first_order(rooted, n)[1]
+    towards[towards < 0], towards[seeds] = n, seeds
+    while not np.array_equal(further := towards[towards], towards):
+        towards = further
+    label = np.full(n + 1, cells, np.int32)  # components without a seed share a spare cell
+    label[seeds] = np.arange(cells)
+    cell, touch = label[towards[:n]], np.zeros((cells + 1, cells + 1), bool)
+    touch[np.repeat(cell, np.diff(weights.indptr)), cell[weights.indices]] = True
+    np.fill_diagonal(touch, True)
+    return touch[:-1, :-1]
+
+
+def _last_clique(touch: np.ndarray) -> int:
+    """Eliminate by minimum degree, with each set of neighbours as the bits of an integer."""
+    cells = len(touch)
+    sets = [int.from_bytes(row, "little") for row in np.packbits(touch, 1, bitorder="little")]
+    degree, widest = np.array([each.bit_count() for each in sets]), 1
+    for left in range(cells, 0, -1):
+        node = int(degree.argmin())
+        widest = max(widest, int(degree[node]))
+        if 4 * degree[node] >= left:  # the rest fills up within a few steps
+            return max(widest, 3 * left // 4)
+        clique = rest = sets[node] ^ (1 << node)
+        degree[node] = cells + 1
+        while rest:
+            other = rest.bit_length() - 1
+            rest ^= 1 << other
+            sets[other] = (sets[other] ^ (1 << node)) | clique
+            degree[other] = sets[other].bit_count()
+    return widest

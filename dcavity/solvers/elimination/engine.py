@@ -8,13 +8,13 @@ import numpy as np
 
 from dcavity.operators import Operator
 from dcavity.solvers.elimination import passes
-from dcavity.solvers.elimination.accuracy import Batch
-from dcavity.solvers.elimination.arithmetic import ROUNDING, empty_numbers
-from dcavity.solvers.elimination.blocked import Work
+from dcavity.solvers.elimination.accuracy import Group
 from dcavity.solvers.elimination.costs import panel_seconds
 from dcavity.solvers.elimination.graph import build_graph
 from dcavity.solvers.elimination.layout import build_layout
+from dcavity.solvers.elimination.passes import Work
 from dcavity.solvers.elimination.rounding import Probes, draw_noise
+from dcavity.solvers.jit.arithmetic import ROUNDING, empty_numbers
 from dcavity.solvers.jit.compiled import kernel
 from dcavity.solvers.jit.lanes import LANES, ROW, empty_rows
 
@@ -43,8 +43,8 @@ class Engine:
         self._slices = list(pairwise([0, *cuts.tolist(), seconds.size]))
         self._memory = threading.local()
 
-    def solve(self, z: np.ndarray, pause: Callable[[float], None]) -> Batch:
-        """A long batch calls `pause` now and then with the share that is done. That may raise."""
+    def solve(self, z: np.ndarray, pause: Callable[[float], None]) -> Group:
+        """A long group calls `pause`, which may raise, now and then with the fraction done."""
         assemble, eliminate, walk_back = _KERNELS[self._parts]
         work, probes = self._cleared()
         padded = z[np.arange(LANES) % z.size]
@@ -56,13 +56,14 @@ class Engine:
             if len(steps) > 2:
                 pause(done / len(steps))
             step(self._layout, work, probes, *panels)
-        sums, u = probes.summary.reshape(-1, LANES)[:, : z.size], ROUNDING[self._parts]
+        re, im, total, worst, feedback, _ = probes.summary.reshape(-1, LANES)[:, : z.size]
         delta, inverse_pivot = (
             rows.reshape(-1, 2, LANES).swapaxes(0, 1)[..., : z.size]
             for rows in (work.delta, work.inverse_pivot)
         )
-        errors = u * sums[2], u * sums[3], u * np.sqrt(sums[4])
-        return Batch(sums[0] + 1j * sums[1], *errors, delta, inverse_pivot)
+        u = ROUNDING[self._parts]
+        errors = u * total, u * worst, u * np.sqrt(feedback)
+        return Group(re + 1j * im, *errors, delta, inverse_pivot)
 
     def _cleared(self) -> tuple[Work, Probes]:
         if not hasattr(self._memory, "arrays"):

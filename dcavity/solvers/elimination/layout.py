@@ -6,8 +6,7 @@ import numpy as np
 
 from dcavity.operators import Operator
 from dcavity.solvers.elimination.graph import build_graph, neighbours
-from dcavity.solvers.elimination.ordering import order_panels
-from dcavity.solvers.elimination.panels import inverse
+from dcavity.solvers.elimination.ordering import inverse, order_panels
 from dcavity.solvers.jit.compiled import inline, kernel
 from dcavity.solvers.jit.lanes import item
 

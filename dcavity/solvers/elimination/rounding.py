@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.elimination.arithmetic import get, less, plus, put, rounded, times
+from dcavity.solvers.jit.arithmetic import get, less, plus, put, rounded, times
 from dcavity.solvers.jit.compiled import inline
 from dcavity.solvers.jit.lanes import abs2, imag, item, join, larger, load, real, splat, sqrt, store
 
@@ -95,11 +95,12 @@ def gather(probes: Probes, sums: Any, i: int, factors: Any, entries: Any) -> Any
 @inline
 def settle(probes: Probes, sums: Any, j: int, delta: Any, is_counted: bool) -> None:
     """Finish column j, and add its Δ and its error to the summary."""
-    growth, largest = real(load(probes.sizes, j)), larger(sums[3], _size(delta))
+    one, two, terms, largest = sums
+    growth, largest = real(load(probes.sizes, j)), larger(largest, _size(delta))
     store(probes.sizes, j, join(growth, largest))
-    deviation = sqrt(larger(sums[2], largest))
-    one = _kicked(sums[0], probes, 8 * j + 4, deviation)
-    two = _kicked(sums[1], probes, 8 * j + 6, deviation)
+    deviation = sqrt(larger(terms, largest))
+    one = _kicked(one, probes, 8 * j + 4, deviation)
+    two = _kicked(two, probes, 8 * j + 6, deviation)
     put(probes.y, 2 * j, one)
     put(probes.y, 2 * j + 1, two)
     error, summary = abs2(rounded(one)) + abs2(rounded(two)), probes.summary

@@ -1,11 +1,23 @@
-"""Dense diagonalisation: right on any graph, at N³ in time and N² in memory."""
+"""Dense diagonalisation: right on any graph, at N³ in time and N² in memory.
+
+With the eigenvalues λ_k and unit eigenvectors ψ_k from LAPACK (Anderson et al., LAPACK Users'
+Guide, 1999),
+
+    Δ_i = Σ_k |ψ_k(i)|² / (z − λ_k),        Σ_i Δ_i = Σ_k 1 / (z − λ_k).
+"""
 
 from typing import Any
 
-from dcavity.solvers.exact.costs import cost
-from dcavity.solvers.exact.density import solve
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dcavity.operators import Operator
+from dcavity.solvers.batches import solve_batches
+from dcavity.solvers.exact.costs import ROUNDING, cost, points_at_once
+from dcavity.solvers.exact.dense import States, eigenstates, spectra
+from dcavity.solvers.measures import NodeMeasures
 from dcavity.solvers.methods import broadening_refusal
-from dcavity.solvers.request import Request
+from dcavity.solvers.request import Arrays, Progress, Request
 
 __all__ = ["cost", "refusal", "settings", "solve"]
 
@@ -16,3 +28,75 @@ def refusal(request: Request) -> str:
 
 def settings(request: Request) -> dict[str, Any]:
     return {}
+
+
+def solve(operator: Operator, request: Request, progress: Progress | None) -> Arrays:
+    measures = NodeMeasures(operator, request)
+
+    def solve_group(start: int, end: int) -> Arrays:
+        z = request.lam[start:end] - 1j * request.epsilon
+        distance = z - levels[:, None]
+        green = (1 / distance).mean(axis=0)
+        found = {"rho": green.imag / np.pi}
+        if request.resolvent:
+            found["green_real"] = green.real
+            found["log_det"] = np.log(np.abs(distance)).mean(axis=0)
+            found["integrated"] = np.angle(-distance).mean(axis=0) / np.pi
+        if request.by_node:
+            found |= measures(*_diagonal(states, z, real_too=request.localization))
+        converged = _is_resolved(distance, rounding[:, None], request)
+        return found | {"converged": converged, "sweeps": np.zeros(end - start, np.int32)}
+
+    with threadpool_limits(request.threads):
+        if request.by_node:
+            states = operator.derived(eigenstates)
+            parts = [each.levels for each in states]
+        else:
+            parts = operator.derived(spectra)
+        levels = np.concatenate([part.ravel() for part in parts])
+        rounding = np.concatenate([_rounding(part) for part in parts])
+        points = request.lam.size
+        width = points_at_once(levels.size, request)
+        found = solve_batches(
+            solve_group,
+            [*range(0, points, width), points],
+            np.arange(points),
+            threads=1,
+            is_brief=True,
+            stop=np.zeros(1, bool),
+            progress=progress,
+        )
+    return found | {"eigenvalues": np.sort(levels)}
+
+
+def _rounding(levels: np.ndarray) -> np.ndarray:
+    """How far each may be off. A component's norm sets that, and a lone node's level is exact."""
+    size = levels.shape[-1]
+    return np.repeat(ROUNDING * (size > 1) * np.abs(levels).max(axis=-1), size)
+
+
+def _is_resolved(distance: np.ndarray, rounding: np.ndarray, request: Request) -> np.ndarray:
+    """Whether the density at each point stays within 1 %, wherever the levels truly lie."""
+    if rounding.max() < 1e-3 * request.epsilon:
+        return np.ones(distance.shape[1], bool)
+    gap = np.abs(distance.real)
+    most, least = (
+        (1 / (x - 1j * request.epsilon)).imag
+        for x in (np.maximum(gap - rounding, 0), gap + rounding)
+    )
+    if request.by_node:  # A node may see one level alone.
+        return (most <= 1.02 * least).all(axis=0)
+    return most.sum(axis=0) <= 1.02 * least.sum(axis=0)
+
+
+def _diagonal(
+    states: list[States], z: np.ndarray, *, real_too: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Re Δ_i and Im Δ_i, by node and point."""
+    re, im = np.zeros((2, sum(each.nodes.size for each in states), len(z)))
+    for nodes, levels, weights in states:
+        green = 1 / (z - levels[..., None])
+        im[nodes] = weights @ green.imag.copy()
+        if real_too:
+            re[nodes] = weights @ green.real.copy()
+    return re, im

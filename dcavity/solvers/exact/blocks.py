@@ -106,10 +106,10 @@ def _merge_leaves(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
         return matrix, np.empty(0)
     weight, norm = np.abs(matrix.data[edge]), np.zeros(len(first))
     np.hypot.at(norm, kind, weight)
-    target, share = np.arange(n), np.ones(n, matrix.dtype)
-    target[leaves], share[leaves] = leaves[first][kind], matrix.data[edge] / norm[kind]
+    target, factor = np.arange(n), np.ones(n, matrix.dtype)
+    target[leaves], factor[leaves] = leaves[first][kind], matrix.data[edge] / norm[kind]
     kept = target == np.arange(n)
-    rotation = sp.csr_array((share, (np.cumsum(kept) - 1)[target], np.arange(n + 1)))
+    rotation = sp.csr_array((factor, (np.cumsum(kept) - 1)[target], np.arange(n + 1)))
     edges = rotation.conj().T @ (matrix - sp.diags_array(diagonal)) @ rotation
     return sp.csr_array(edges + sp.diags_array(diagonal[kept])), diagonal[~kept]
 

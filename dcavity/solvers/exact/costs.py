@@ -1,15 +1,16 @@
-"""The time and memory of diagonalisation. analysis/benchmarks/lanczos.py checks the time."""
+"""The time and memory of diagonalisation."""
 
 import math
 
 from dcavity.operators import Operator
+from dcavity.solvers import costs
 from dcavity.solvers.exact.blocks import components, cores
-from dcavity.solvers.exact.reductions import TWO_STAGES
+from dcavity.solvers.exact.lapack import TWO_STAGES
 from dcavity.solvers.request import Cost, Outline, Request
 
 # Up to this many nodes and entries, drawing a matrix and finding its components is cheap.
 _CHEAP = 3 * 10**6
-# An eigenvalue is right to about this share of its component's norm.
+# An eigenvalue is right to about this fraction of its component's norm.
 ROUNDING = 1e-15
 
 
@@ -21,13 +22,15 @@ def cost(outline: Outline, request: Request) -> Cost:
             return Cost(math.inf, found.memory)
     else:
         found = _states(outline.rows) if request.by_node else eigenvalues_cost(outline)
-    each = 8e-9 + 2e-8 * request.resolvent + 2e-8 * request.by_node + 4e-8 * request.localization
+    each = costs.EXACT_TERM + costs.EXACT_RESOLVENT_TERM * request.resolvent
+    each += costs.EXACT_LOCAL_TERM * request.by_node
+    each += costs.EXACT_LOCALIZATION_TERM * request.localization
     seconds = found.seconds + each * outline.rows * request.lam.size
-    width = min(request.lam.size, batch_width(outline.rows, request))
+    width = min(request.lam.size, points_at_once(outline.rows, request))
     return Cost(seconds, found.memory + 96 * outline.rows * width)
 
 
-def batch_width(levels: int, request: Request) -> int:
+def points_at_once(levels: int, request: Request) -> int:
     """The points that are summed over the eigenstates at once."""
     return max(1, (2**20 if request.by_node else 2**15) // levels)
 
@@ -57,7 +60,8 @@ def of_operator(operator: Operator, *, vectors: bool) -> Cost:
             for rest, _, centre in operator.derived(cores)
         ]
     small = sum(stack.size for _, stack in stacks)
-    seconds = sum(part.seconds + 1e-3 for part in parts) + (1 + vectors) * 6e-8 * small
+    seconds = sum(part.seconds + costs.EXACT_COMPONENT for part in parts)
+    seconds += (1 + vectors) * costs.EXACT_SMALL_ENTRY * small
     memory = max((part.memory for part in parts), default=0) + 24 * small
     if vectors:  # The weights of the smaller components are kept while the last is solved.
         memory += sum(8 * part.size**2 for _, part in large[:-1])
@@ -75,19 +79,23 @@ def _largest_entry(operator: Operator) -> float:
 
 
 def _splitting(outline: Outline) -> float:
-    return 3e-3 + 1e-7 * (outline.nodes + outline.entries)
+    return costs.EXACT + costs.EXACT_ITEM * (outline.nodes + outline.entries)
 
 
 def _levels(n: int) -> Cost:
-    seconds = n**2 * (1e-7 + 3.8e-11 * n if n >= TWO_STAGES else 2e-8 + 6e-11 * n)
+    if n < TWO_STAGES:
+        seconds = n**2 * (costs.EXACT_LEVELS_SQUARE + costs.EXACT_LEVELS_CUBE * n)
+    else:
+        seconds = n**2 * (costs.EXACT_BAND_SQUARE + costs.EXACT_BAND_CUBE * n)
     return Cost(seconds, 8 * n * (n + 512))
 
 
 def _singular_values(rows: int, columns: int) -> Cost:
-    seconds = columns**2 * (7e-8 + 1.6e-10 * (rows - columns / 3))
-    return Cost(seconds, 8 * rows * (columns + 128))
+    each = costs.EXACT_SINGULAR_SQUARE + costs.EXACT_SINGULAR_CUBE * (rows - columns / 3)
+    return Cost(columns**2 * each, 8 * rows * (columns + 128))
 
 
 def _states(n: int) -> Cost:
     """The matrix, the eigenvectors, and as much again for LAPACK's divide and conquer."""
-    return Cost(n**2 * (6e-8 + 1.8e-10 * n), 24 * n * (n + 192))
+    seconds = n**2 * (costs.EXACT_STATES_SQUARE + costs.EXACT_STATES_CUBE * n)
+    return Cost(seconds, 24 * n * (n + 192))

@@ -7,11 +7,14 @@ import scipy.sparse as sp
 
 from dcavity.operators import Operator
 from dcavity.resources import require_memory
-from dcavity.solvers.exact import costs
 from dcavity.solvers.exact.blocks import components, cores
-from dcavity.solvers.exact.costs import eigenvalues_cost
-from dcavity.solvers.exact.lapack import zeros
-from dcavity.solvers.exact.reductions import hermitian_levels, levels_and_weights, singular_values
+from dcavity.solvers.exact.costs import eigenvalues_cost, of_operator
+from dcavity.solvers.exact.lapack import (
+    hermitian_levels,
+    levels_and_weights,
+    singular_values,
+    zeros,
+)
 
 __all__ = ["States", "broaden", "eigenstates", "eigenvalues", "eigenvalues_cost", "spectra"]
 
@@ -56,7 +59,7 @@ def eigenstates(operator: Operator) -> list[States]:
 def _require_room(operator: Operator, *, vectors: bool) -> None:
     side = max((part.size for _, part in operator.derived(components).large), default=0)
     require_memory(
-        costs.of_operator(operator, vectors=vectors).memory,
+        of_operator(operator, vectors=vectors).memory,
         f"diagonalising a dense {side} × {side} matrix",
         "The cavity and Lanczos methods need far less.",
     )

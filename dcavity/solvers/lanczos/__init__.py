@@ -1,11 +1,34 @@
-"""Stochastic Lanczos quadrature: right on any graph, within its error bars."""
+"""Stochastic Lanczos quadrature: right on any graph, within its error bars.
 
+The Lanczos recursion β_k v_{k+1} = (A − α_k) v_k − β_{k−1} v_{k−1} from a unit vector v gives
+
+    v†(z − A)⁻¹v = 1 / (z − α₁ − β₁² / (z − α₂ − β₂² / (z − …)))
+
+(Haydock, Heine and Kelly, J. Phys. C 5, 2845, 1972). With v on one node this is Δ_i. Its mean over
+vectors of random signs is Σ Δ_i / N (Hutchinson 1989; Ubaru, Chen and Saad, SIAM J. Matrix Anal.
+Appl. 38, 1075, 2017).
+"""
+
+from contextlib import closing
 from typing import Any
 
-from dcavity.solvers.lanczos.costs import cost, least_seconds
-from dcavity.solvers.lanczos.density import solve
+import numpy as np
+
+from dcavity.errors import InputError
+from dcavity.operators import Operator
+from dcavity.resources import require_memory
+from dcavity.solvers.lanczos.costs import (
+    MAX_LOCAL_WORK,
+    cost,
+    least_seconds,
+    local_memory,
+    nodes_to_run,
+)
+from dcavity.solvers.lanczos.probes import Sampler
+from dcavity.solvers.lanczos.quadrature import BLOCK, TRUNCATION, Quadrature, Report
+from dcavity.solvers.measures import NodeMeasures
 from dcavity.solvers.methods import broadening_refusal
-from dcavity.solvers.request import Request
+from dcavity.solvers.request import Arrays, Progress, Request
 
 __all__ = ["cost", "least_seconds", "refusal", "settings", "solve"]
 
@@ -16,3 +39,96 @@ def refusal(request: Request) -> str:
 
 def settings(request: Request) -> dict[str, Any]:
     return {"seed": int(request.seed)}
+
+
+def solve(operator: Operator, request: Request, progress: Progress | None) -> Arrays:
+    """Δ_i = e_i†(z − A)⁻¹e_i, and the mean over the nodes or over probes."""
+    nodes, points = nodes_to_run(operator.size, request), request.lam.size
+    _require_room(operator.size, len(nodes), request)
+    complete = len(nodes) == operator.size  # All nodes together need no probes.
+    local_fraction = 1.0 if complete else len(nodes) / (len(nodes) + (request.probes or 8 * BLOCK))
+    meter = _Meter(progress)
+    found: Arrays = {}
+    converged, steps = np.ones(points, bool), np.zeros(points, np.int32)
+
+    if len(nodes):
+        quadrature = Quadrature(operator, request)
+        diagonal, log = _run_nodes(quadrature, operator.size, nodes, meter.part(0, local_fraction))
+        converged, steps = quadrature.converged, quadrature.steps
+        if request.localization:
+            found = NodeMeasures(operator, request)(diagonal.real, diagonal.imag)
+    if request.nodes is not None:
+        local = diagonal.imag if len(nodes) else np.empty((0, points))
+        found["rho_local"] = local[np.searchsorted(nodes, request.nodes)] / np.pi
+    if complete:
+        green, noise = diagonal.mean(axis=0), np.zeros(points)
+    else:
+        sampler, report = Sampler(operator, request), meter.part(local_fraction, 1)
+        if request.probes is None:
+            sampler.add_enough(report)
+        else:
+            sampler.add(min(request.probes, sampler.population), report)
+        (green, log), noise = sampler.sums / sampler.probes, sampler.stderr(sampler.samples)
+        converged, steps = converged & sampler.converged, np.maximum(steps, sampler.steps)
+    if progress is not None:
+        progress(100, 100)
+
+    rho = green.imag / np.pi
+    found |= {"rho": rho, "rho_stderr": np.hypot(noise, TRUNCATION * rho)}
+    if request.resolvent:
+        found["green_real"], found["log_det"] = green.real.copy(), log.real.copy()
+        found["integrated"] = np.clip(1 + log.imag / np.pi, 0, 1)
+    for values in found.values():
+        values[..., ~converged] = np.nan
+    return found | {"converged": converged, "sweeps": steps}
+
+
+def _require_room(size: int, count: int, request: Request) -> None:
+    if count * size > MAX_LOCAL_WORK:
+        remedy = f"Choose at most {MAX_LOCAL_WORK // size:,} nodes, or another method."
+        if request.localization:
+            most = int(MAX_LOCAL_WORK**0.5)
+            remedy = f"localization needs every node, so it takes at most {most:,} rows."
+            remedy += " Choose another method."
+        raise InputError(
+            f"the Lanczos method needs a run for each local density, and {count:,} are too many. "
+            + remedy.capitalize()
+        )
+    what = f"the local density of {count:,} nodes at {request.lam.size:,} points"
+    require_memory(local_memory(count, request), what, "Choose fewer nodes or points.")
+
+
+def _run_nodes(
+    quadrature: Quadrature, size: int, nodes: np.ndarray, report: Report
+) -> tuple[np.ndarray, np.ndarray]:
+    """Δ_i by node and λ, and the mean over these nodes of the diagonal of ln(z − A)."""
+    starts = (np.arange(size)[:, None] == nodes[k : k + BLOCK] for k in range(0, len(nodes), BLOCK))
+    diagonal = np.full((len(nodes), quadrature.steps.size), complex(np.nan, np.nan))
+    mean_log, done = np.zeros(quadrature.steps.size, complex), 0
+    blocks = quadrature.blocks(
+        starts, pooled=False, report=lambda part: report((done + BLOCK * part) / len(nodes))
+    )
+    with closing(blocks):
+        for green, log in blocks:
+            diagonal[done : done + len(green)] = green
+            done += len(green)
+            if log is not None:
+                mean_log += log.sum(axis=0) / len(nodes)
+            report(done / len(nodes))
+    return diagonal, mean_log
+
+
+class _Meter:
+    """Progress in percent. It never falls, though the probes needed are only estimated."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress, self._percent = progress, 0
+
+    def part(self, start: float, end: float) -> Report:
+        def report(fraction: float) -> None:
+            percent = int(100 * (start + (end - start) * min(fraction, 1)))
+            self._percent = min(max(self._percent, percent), 99)
+            if self._progress is not None:
+                self._progress(self._percent, 100)
+
+        return report

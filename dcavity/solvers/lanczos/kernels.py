@@ -1,16 +1,89 @@
-"""The passes of the Lanczos recursion over a `Layout`, for 16 start vectors at once."""
+"""The compiled half of the method: the recursion over a `Layout`, and its continued fractions.
 
+Both work on 16 start vectors at once, one to a SIMD lane.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from dcavity.solvers.jit.compiled import inline, kernel
-from dcavity.solvers.jit.lanes import ROW, item, prefetch
-from dcavity.solvers.lanczos.layout import AHEAD, GROUP
-from dcavity.solvers.lanczos.rows import read, spread, write
+from dcavity.solvers.jit.lanes import (
+    ROW,
+    abs2,
+    empty_rows,
+    imag,
+    item,
+    join,
+    load,
+    prefetch,
+    real,
+    splat,
+    sqrt,
+    store,
+)
+from dcavity.solvers.jit.rows import read, spread, write
+from dcavity.solvers.lanczos.layout import AHEAD, GROUP, Layout
 
+# The vectors of more rows than this outgrow the cache.
+CACHED_ROWS = 2**16
 # Plain sums are no longer than this, or single precision would lose digits on hubs and large N.
 _RUN = 32
+
+
+class Recursion:
+    """The vectors are not reorthogonalised: that only delays the quadrature, it does not bias it.
+
+    `start` has a column of 0 and ±1 for each vector. The precision is that of the layout's values.
+    With a `pool`, each pass is shared among `threads`.
+    """
+
+    def __init__(
+        self, layout: Layout, start: np.ndarray, pool: Executor | None, threads: int
+    ) -> None:
+        self._layout, self._pool = layout, pool
+        rows, dtype, uniform = layout.rows, layout.value.dtype, layout.value.size == 1
+        self._matrix = layout.first, layout.column, layout.value, uniform, rows > CACHED_ROWS
+        v, w = (empty_rows(rows * dtype.itemsize // 8).view(dtype).reshape(-1, ROW) for _ in "vw")
+        v[:], w[:] = 0, 0
+        # Without a floor, the front that spreads from one node would be slow, subnormal numbers.
+        v[layout.place, : start.shape[1]] = start + np.finfo(dtype).tiny ** dtype.type(0.4)
+        self._vectors = v, w
+        self._norms = np.zeros((2, ROW))  # the squares of w and of v
+        self._norms[1, : start.shape[1]] = np.count_nonzero(start, axis=0)
+        slabs = layout.slabs.shape[1] - 1
+        self._slabs = [(k * slabs // threads, (k + 1) * slabs // threads) for k in range(threads)]
+
+    def advance(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """α and β² of the next `steps`, with a column for each lane."""
+        layout, dtype = self._layout, self._layout.value.dtype
+        sums = np.zeros((2 + steps, 3, layout.slabs.shape[1] - 1, ROW))
+        sums[:2, 2, 0] = self._norms
+        recur: Callable[..., None] = RECURSIONS[dtype.type]
+
+        def run(passes: tuple[int, int], own: tuple[int, int]) -> None:
+            factors = np.zeros((3, ROW), dtype)
+            recur(self._matrix, layout.slabs, self._vectors, factors, sums, passes, own)
+
+        if self._pool is None:
+            run((6, 6 + 3 * steps), self._slabs[0])
+        else:
+            for count in range(6, 6 + 3 * steps):
+                if layout.slabs[count % 3, 0] < layout.slabs[count % 3, -1]:
+                    passes = count, count + 1
+                    others = [self._pool.submit(run, passes, own) for own in self._slabs[1:]]
+                    run(passes, self._slabs[0])
+                    for other in others:
+                        other.result()
+        if steps % 2:
+            self._vectors = self._vectors[::-1]
+        # In the order of the kernel's own sum, so that a stretch may end anywhere.
+        dots, norms = sums[:, 1:].cumsum(axis=2)[:, :, -1].transpose(1, 0, 2)
+        self._norms = norms[-2:]
+        beta = np.sqrt(norms[1:-1])
+        return dots[2:] / np.where(beta > 0, beta, np.inf), norms[2:].copy()
 
 
 @inline
@@ -135,3 +208,67 @@ def _recur(
 
 # Each precision is compiled when it is first needed.
 RECURSIONS = {np.float32: kernel(_recur), np.float64: kernel(_recur)}
+
+
+@inline
+def _deepen(z: Any, alpha: Any, beta2: Any, fraction: Any) -> Any:
+    """One more level of 1 / (z − α₁ − β₁² / (z − α₂ − …)), from the top down."""
+    green, residual2, feedback = fraction
+    inverse = 1.0 / (join(real(z) - alpha, imag(z)) - feedback)
+    feedback = beta2 * inverse
+    residual2 = residual2 * inverse
+    return green + residual2, residual2 * feedback, feedback
+
+
+@inline
+def _disc(z: Any, fraction: Any) -> Any:
+    """The centre and radius of Weyl's disc, which holds the whole fraction however it goes on.
+
+    The rest adds residual² / (D − feedback), and all that is known of D is Im D ≤ Im z.
+    """
+    green, residual2, feedback = fraction
+    half = 0.5 / (imag(feedback) - imag(z))
+    return green + half * join(-imag(residual2), real(residual2)), half * sqrt(abs2(residual2))
+
+
+@inline
+def _error(centre: Any, radius: Any, j: int, used: int, pooled: bool) -> float:
+    """The radius over the density: of the mean over the vectors, or of the worst one."""
+    worst = radii = densities = 0.0
+    for m in range(used):
+        density = centre[j, 1, m] + 1e-290
+        radii, densities = radii + radius[j, m], densities + density
+        worst = max(worst, radius[j, m] / density if density > 0 else np.inf)
+    return radii / densities if pooled and densities > 0 else worst
+
+
+@kernel
+def extend_fractions(
+    alpha: Any, beta2: Any, points: Any, active: Any, fractions: Any, used: int, pooled: bool
+) -> tuple[int, float]:
+    """Add the levels `alpha` and `beta2` at the `active` points, and move their discs.
+
+    `points` holds z and the error allowed there. A point has three rows of state for each eight
+    vectors, and two for the centres: Re and Im. Those whose error is still too large move to the
+    front of `active`. Returns their number, and by what factor the worst is too large.
+    """
+    (where, allowed), (state, centre, radius) = points, fractions
+    left, worst = 0, 1.0
+    for j in active:
+        z = join(splat(where[j].real), splat(where[j].imag))
+        low = load(state, 6 * j), load(state, 6 * j + 1), load(state, 6 * j + 2)
+        high = load(state, 6 * j + 3), load(state, 6 * j + 4), load(state, 6 * j + 5)
+        for k in range(len(alpha)):
+            a, b2 = load(alpha, k), load(beta2, k)
+            low, high = _deepen(z, real(a), real(b2), low), _deepen(z, imag(a), imag(b2), high)
+        for k in range(3):
+            store(state, 6 * j + k, low[k])
+            store(state, 6 * j + 3 + k, high[k])
+        (low_centre, low_radius), (high_centre, high_radius) = _disc(z, low), _disc(z, high)
+        store(centre, 2 * j, join(real(low_centre), real(high_centre)))
+        store(centre, 2 * j + 1, join(imag(low_centre), imag(high_centre)))
+        store(radius, j, join(low_radius, high_radius))
+        excess = _error(centre, radius, j, used, pooled) / allowed[j]
+        if not excess <= 1:
+            active[left], left, worst = j, left + 1, max(worst, excess)
+    return left, worst

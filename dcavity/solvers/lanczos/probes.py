@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from dcavity.operators import Operator
-from dcavity.solvers.lanczos.quadrature import BATCH, Quadrature, Report
+from dcavity.solvers.lanczos.quadrature import BLOCK, Quadrature, Report
 from dcavity.solvers.request import Request
 
 # By default, probes are added until Σ stderr / Σ ρ is this small,
@@ -29,7 +29,7 @@ class Sampler:
     more than the exact trace, which a small matrix would otherwise exceed many times over.
     """
 
-    batch = BATCH  # fewer probes take just as long
+    batch = block = BLOCK  # fewer probes take just as long
 
     def __init__(self, operator: Operator, request: Request) -> None:
         self._quadrature = Quadrature(operator, request)
@@ -58,19 +58,19 @@ class Sampler:
         return self._quadrature.steps
 
     def add(self, probes: int, report: Report | None = None) -> None:
-        """Run up to `probes` more. `report` hears the share of them that is done."""
+        """Run up to `probes` more. `report` hears the fraction of them that is done."""
         before, tell = self.probes, report or (lambda _: None)
         for _ in self._run(probes, lambda done: tell(min((done - before) / probes, 1))):
             pass
 
     def add_enough(self, report: Report) -> None:
         """Run as many as the default accuracy needs."""
-        # Until the first batch has shown the noise, progress assumes that it is one of four.
-        review, needed = 0, 4 * BATCH
-        with closing(self._run(self.population, lambda done: report(done / needed))) as batches:
-            for _ in batches:
+        # Until the first block has shown the noise, progress assumes that it is one of four.
+        review, needed = 0, 4 * BLOCK
+        with closing(self._run(self.population, lambda done: report(done / needed))) as blocks:
+            for _ in blocks:
                 if self.probes >= review and self.converged.any():
-                    if (needed := -(-self._needed() // BATCH) * BATCH) <= self.probes:
+                    if (needed := -(-self._needed() // BLOCK) * BLOCK) <= self.probes:
                         return
                     review = min(needed, 3 * self.probes // 2)
 
@@ -80,14 +80,14 @@ class Sampler:
         return values.std(axis=0) * np.sqrt(unseen / max(self.probes - 1, 1))
 
     def _run(self, probes: int, report: Report) -> Generator[None, None, None]:
-        """Pause after each batch. `report` hears the number of probes that are done."""
+        """Pause after each block. `report` hears the number of probes that are done."""
         columns = self._columns[self.probes : self.probes + probes]
-        starts = (self._signs(columns[k : k + BATCH]) for k in range(0, len(columns), BATCH))
-        batches = self._quadrature.batches(
-            starts, pooled=True, report=lambda share: report(self.probes + BATCH * share)
+        starts = (self._signs(columns[k : k + BLOCK]) for k in range(0, len(columns), BLOCK))
+        blocks = self._quadrature.blocks(
+            starts, pooled=True, report=lambda part: report(self.probes + BLOCK * part)
         )
-        with closing(batches):
-            for green, log in batches:
+        with closing(blocks):
+            for green, log in blocks:
                 self._samples.append(green.imag / np.pi)
                 self.sums += green.sum(axis=0), 0 * green[0] if log is None else log.sum(axis=0)
                 self.probes += len(green)

@@ -1,4 +1,4 @@
-"""v†(z − A)⁻¹v at every point z, for batches of start vectors v.
+"""v†(z − A)⁻¹v at every point z, for blocks of start vectors v.
 
 The Lanczos coefficients of v make it a continued fraction, which is cut once its error is provably
 small. Each point stops by itself.
@@ -21,9 +21,9 @@ from dcavity.solvers.lanczos import pilot
 from dcavity.solvers.lanczos.layout import lay_out
 from dcavity.solvers.request import Request
 
-BATCH = 16  # vectors, one to a lane
+BLOCK = 16  # vectors, one to a lane
 MAX_STEPS = 50_000
-# The error of a density, as a share of it: the cut of the fraction, and rounding.
+# The error of a density, relative to it: the cut of the fraction, and rounding.
 TRUNCATION = 1e-3
 CUT = 0.75 * TRUNCATION
 # The work between two looks at progress and Ctrl-C: about a tenth of a second.
@@ -32,8 +32,8 @@ _STRETCH = 10**8
 Report = Callable[[float], None]
 
 
-class Batch(NamedTuple):
-    """By vector and λ. All is NaN at a λ that did not converge, here or in an earlier batch."""
+class Block(NamedTuple):
+    """By vector and λ. All is NaN at a λ that did not converge, here or in an earlier block."""
 
     green: np.ndarray  # v†(z − A)⁻¹v
     log: np.ndarray | None  # v† ln(z − A) v, for the resolvent
@@ -51,12 +51,12 @@ def ladder(resolution: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def workspace(rows: int, itemsize: int, points: int) -> int:
-    """The bytes of one batch."""
-    return BATCH * ((3 * itemsize + 2) * rows + 130 * points)
+    """The bytes of one block."""
+    return BLOCK * ((3 * itemsize + 2) * rows + 130 * points)
 
 
 class Quadrature:
-    """Runs batches on one operator, and keeps track of the `steps` and of what has `converged`."""
+    """Runs blocks on one operator, and keeps track of the `steps` and of what has `converged`."""
 
     def __init__(self, operator: Operator, request: Request) -> None:
         epsilon, size = request.epsilon, request.lam.size
@@ -85,18 +85,18 @@ class Quadrature:
 
         each = workspace(layout.rows, dtype.itemsize, self._z.size)
         require_memory(each, "the Lanczos method")
-        # Threads share each step of a large matrix. On a small one, each runs its own batch.
+        # Threads share each step of a large matrix. On a small one, each runs its own block.
         self._slabs = layout.slabs.shape[1] - 1
         self._threads = count_threads(request, 1000 * self._work, 0, 1 if self._slabs > 1 else each)
         self.steps, self.converged = np.zeros(size, np.int32), np.ones(size, bool)
 
-    def batches(
+    def blocks(
         self, starts: Iterable[np.ndarray], *, pooled: bool, report: Report
-    ) -> Generator[Batch, None, None]:
+    ) -> Generator[Block, None, None]:
         """Solve each of `starts`, which have up to 16 columns of 0 and ±1. Close it to stop early.
 
-        If `pooled`, the error is bounded for the mean over a batch, and not for each vector.
-        `report` hears how far the next batch has come.
+        If `pooled`, the error is bounded for the mean over a block, and not for each vector.
+        `report` hears how far the next block has come.
         """
         with ThreadPoolExecutor(self._threads) as pool:
             if self._threads > 1 and self._slabs == 1:
@@ -105,10 +105,10 @@ class Quadrature:
                 sharing = pool if self._threads > 1 else None
                 solved = (self._solve(start, pooled, report, sharing) for start in starts)
             try:
-                for batch, steps in solved:
+                for block, steps in solved:
                     self.steps = np.maximum(self.steps, steps)
-                    self.converged = self.converged & ~np.isnan(batch.green[0])
-                    yield batch
+                    self.converged = self.converged & ~np.isnan(block.green[0])
+                    yield block
                     if not self.converged.any():
                         return
             finally:
@@ -116,9 +116,9 @@ class Quadrature:
 
     def _side_by_side(
         self, pool: ThreadPoolExecutor, starts: Iterable[np.ndarray], pooled: bool, report: Report
-    ) -> Generator[tuple[Batch, np.ndarray], None, None]:
-        """Batches run ahead of need and are handed on in order, so the threads change nothing."""
-        running: deque[tuple[Future[tuple[Batch, np.ndarray]], list[float]]] = deque()
+    ) -> Generator[tuple[Block, np.ndarray], None, None]:
+        """Blockes run ahead of need and are handed on in order, so the threads change nothing."""
+        running: deque[tuple[Future[tuple[Block, np.ndarray]], list[float]]] = deque()
         waiting, closed = iter(starts), False
 
         def launch(start: np.ndarray) -> None:
@@ -145,18 +145,16 @@ class Quadrature:
 
     def _solve(
         self, start: np.ndarray, pooled: bool, report: Report, pool: ThreadPoolExecutor | None
-    ) -> tuple[Batch, np.ndarray]:
-        # These import numba.
-        from dcavity.solvers.lanczos.fractions import extend_fractions
-        from dcavity.solvers.lanczos.recursion import Recursion
+    ) -> tuple[Block, np.ndarray]:
+        from dcavity.solvers.lanczos.kernels import Recursion, extend_fractions  # imports numba
 
         report(0.0)
         threads = 1 if pool is None else min(self._threads, self._slabs)
         recursion, used = Recursion(self._layout, start, pool, threads), start.shape[1]
         z, alive = self._z.ravel(), self.converged
-        state = np.zeros((z.size, 2, 3, BATCH))
-        state[:, :, 1, : BATCH // 2] = 1  # the real part of each squared residual
-        centre, radius = np.zeros((z.size, 2, BATCH)), np.zeros((z.size, BATCH))
+        state = np.zeros((z.size, 2, 3, BLOCK))
+        state[:, :, 1, : BLOCK // 2] = 1  # the real part of each squared residual
+        centre, radius = np.zeros((z.size, 2, BLOCK)), np.zeros((z.size, BLOCK))
         active, steps = np.flatnonzero(np.tile(alive, len(self._z))), np.zeros(z.size, np.int32)
         work = self._work + 20 * z.size
         shortest, longest = min(8 + 250_000 // work, 32), max(1, _STRETCH // work)
@@ -179,7 +177,7 @@ class Quadrature:
         green[:, remote] = 1 / self._z[remote]
         green[:, :, active % alive.size] = green[:, :, ~alive] = complex(np.nan, np.nan)
         log = self._logarithm(green, self._z - mean) if self._weights.size else None
-        return Batch(green[:, 0] / self._unit, log), steps.reshape(self._z.shape).max(axis=0)
+        return Block(green[:, 0] / self._unit, log), steps.reshape(self._z.shape).max(axis=0)
 
     def _logarithm(self, green: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """ln(z − A) = ln(z − α₁) + i ∫ dη [(λ − iη − A)⁻¹ − (λ − iη − α₁)⁻¹], from η = ε on."""

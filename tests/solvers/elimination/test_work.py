@@ -17,7 +17,7 @@ from dcavity import resources
 from dcavity.operators import build_operator
 from dcavity.solvers import elimination
 from dcavity.solvers.elimination import costs, dissection, engine, graph
-from dcavity.solvers.elimination.panels import find_panels
+from dcavity.solvers.elimination.ordering import find_panels
 from dcavity.solvers.jit.lanes import LANES
 from dcavity.solvers.request import Outline, Request
 

@@ -14,7 +14,7 @@ from dcavity import AccuracyWarning, DcavityError, InputError, spectral_density
 from dcavity.ensembles import Poisson
 from dcavity.operators import build_operator
 from dcavity.solvers import exact
-from dcavity.solvers.exact import lapack, reductions
+from dcavity.solvers.exact import lapack
 from dcavity.solvers.exact.blocks import cores
 from dcavity.solvers.exact.dense import broaden, eigenstates, eigenvalues
 from dcavity.solvers.request import Outline, Request
@@ -81,15 +81,24 @@ def test_the_reductions_are_made(operator):
 @pytest.mark.parametrize("n", [65, 129, 130, 200])
 @pytest.mark.parametrize("form", [lambda matrix: matrix, with_flux])
 def test_the_ways_of_large_matrices(form, n, monkeypatch):
-    monkeypatch.setattr(reductions, "TWO_STAGES", 0)
-    monkeypatch.setattr(reductions, "_STRIP", 48)
-    monkeypatch.setattr(reductions, "_AT_ONCE", 40)
+    monkeypatch.setattr(lapack, "TWO_STAGES", 0)
+    monkeypatch.setattr(lapack, "_STRIP", 48)
+    monkeypatch.setattr(lapack, "_AT_ONCE", 40)
     monkeypatch.setattr(lapack, "_LONG", 0)
     matrix = form(adjacency(nx.random_regular_graph(6, n, seed=0)))
     levels, vectors = np.linalg.eigh(matrix.toarray())
     np.testing.assert_allclose(eigenvalues(build_operator(matrix)), levels, atol=1e-12)
     (states,) = eigenstates(build_operator(matrix))
     np.testing.assert_allclose(states.weights, np.abs(vectors) ** 2, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(20, 20), (70, 49), (100, 100)])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_singular_values_through_a_band(imaginary, shape, monkeypatch):
+    monkeypatch.setattr(lapack, "_SINGULAR_TWO_STAGES", 0)
+    x, y = np.random.default_rng(0).normal(size=(2, *shape))
+    found = lapack.singular_values(np.asfortranarray(x + imaginary * y))
+    np.testing.assert_allclose(found, np.linalg.svdvals(x + imaginary * y), atol=1e-12)
 
 
 def test_a_bipartite_graph_keeps_its_levels_near_zero():

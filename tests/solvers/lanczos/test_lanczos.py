@@ -17,7 +17,7 @@ from dcavity.ensembles import Poisson
 from dcavity.operators import build_operator
 from dcavity.solvers.exact.dense import broaden
 from dcavity.solvers.lanczos import cost, layout
-from dcavity.solvers.lanczos.forecast import forecast
+from dcavity.solvers.lanczos.costs import forecast
 from dcavity.solvers.lanczos.probes import Sampler
 from dcavity.solvers.request import Outline, Request
 
@@ -203,7 +203,7 @@ def test_points_far_away_and_a_huge_seed():
 def test_threads_change_no_bit(matrix, operator, large, monkeypatch):
     if large:  # The ways of a large matrix: steps shared in slabs, prefetching and windows.
         monkeypatch.setattr(layout, "_SLAB_WORK", 400)
-        monkeypatch.setattr("dcavity.solvers.lanczos.recursion.CACHED_ROWS", 0)
+        monkeypatch.setattr("dcavity.solvers.lanczos.kernels.CACHED_ROWS", 0)
         monkeypatch.setattr(layout, "_WINDOW", 16)
     options = {"operator": operator, "resolvent": True, "local": range(20), "epsilon": 1}
     one, three = (lanczos(matrix, threads=threads, **options) for threads in (1, 3))
