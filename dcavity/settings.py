@@ -1,6 +1,7 @@
 """Validated, immutable settings whose errors name the setting at fault."""
 
 import difflib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Annotated, Any, Literal, Self
@@ -89,6 +90,19 @@ def require_one_sign(start: float, stop: float) -> None:
         )
 
 
+def spaced(start: float, stop: float, points: int, spacing: str = "even") -> np.ndarray:
+    """Values from start to stop as one would type them: 0.3 and not 0.30000000000000004."""
+    if spacing == "log":
+        inner = (float(f"{x:.12g}") for x in np.geomspace(start, stop, points)[1:-1])
+        return np.array([start, *inner, stop][:points], float)
+    first, last = Fraction(str(float(start))), Fraction(str(float(stop)))
+    steps, unit = max(points - 1, 1), math.lcm(first.denominator, last.denominator)
+    a, b = int(first * unit), int(last * unit)
+    # One division of exact integers rounds correctly. Beyond 2⁵³ only Python's stay exact.
+    k = np.arange(points, dtype=int if steps * max(abs(a), abs(b), unit) < 2**53 else object)
+    return ((a * (steps - k) + b * k) / (unit * steps)).astype(float)
+
+
 class _Range(Settings):
     start: Real
     stop: Real
@@ -105,15 +119,6 @@ class _Range(Settings):
             )
         return self
 
-    def values(self) -> list[float]:
-        """As one would type them, 0.3 and not 0.30000000000000004: they seed the samples."""
-        if self.spacing == "log":
-            inner = np.geomspace(self.start, self.stop, self.points)[1:-1]
-            return [self.start, *(float(f"{x:.12g}") for x in inner), self.stop][: self.points]
-        start, stop = Fraction(str(self.start)), Fraction(str(self.stop))
-        step = (stop - start) / max(self.points - 1, 1)
-        return [float(start + k * step) for k in range(self.points)]
-
 
 def listed(name: str, value: Any, *, whole: bool = False) -> Any:
     """`plain`, with a range ``{start, stop, points}`` as the list that it stands for.
@@ -124,9 +129,10 @@ def listed(name: str, value: Any, *, whole: bool = False) -> Any:
     if not is_range or "distribution" in value:
         return plain(value)
     try:
-        values = _Range(**{str(key): item for key, item in value.items()}).values()
+        checked = _Range(**{str(key): item for key, item in value.items()})
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+    values = spaced(**dict(checked)).tolist()
     ends_are_whole = all(isinstance(plain(value[end]), int) for end in ("start", "stop"))
     if not (whole or (ends_are_whole and all(x.is_integer() for x in values))):
         return values

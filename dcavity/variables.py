@@ -21,6 +21,12 @@ class Variable:
     option: str | None = None  # the setting that asks for it, if it is not always there
     dtype: str = "float64"
     fill: float = math.nan  # what a store holds for a sample that is not done
+    in_limit_only: bool = False  # empty at a finite n
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether a user's function gives it, so that its name says nothing of its meaning."""
+        return self.option == "measure"
 
     @property
     def stored_dims(self) -> tuple[str, ...]:
@@ -29,7 +35,7 @@ class Variable:
 
     @property
     def follows_epsilon(self) -> bool:
-        return "lam" in self.dims
+        return "lam" in self.dims and not self.is_measured
 
 
 _LAM = ("lam",)
@@ -37,22 +43,37 @@ VARIABLES = {
     "rho": Variable(_LAM, "spectral density"),
     "rho_stderr": Variable(_LAM, "standard error of the spectral density", "is_noisy"),
     "rho_local": Variable(("node", "lam"), "local spectral density", "local"),
+    "green_real_local": Variable(
+        ("node", "lam"), "real part of the diagonal of the resolvent", "local"
+    ),
     "converged": Variable(_LAM, "whether the point was solved", None, "bool", False),
     "sweeps": Variable(_LAM, "cavity sweeps or Lanczos steps", None, "int32", 0),
     "eigenvalues": Variable(("index",), "eigenvalues in ascending order", "diagonalize"),
+    "other_components": Variable(
+        (), "fraction of the nodes in large components beside the largest", "diagonalizes_custom"
+    ),
     "peak_weight": Variable(("peak",), "Dirac peak weight", "peaks"),
+    "lowest": Variable(("rank",), "lowest eigenvalues", "extremes"),
+    "highest": Variable(("rank",), "highest eigenvalues", "extremes"),
+    "lowest_ipr": Variable(("rank",), "IPR of the lowest eigenvectors", "extremes"),
+    "highest_ipr": Variable(("rank",), "IPR of the highest eigenvectors", "extremes"),
     "green_real": Variable(_LAM, "real part of the mean diagonal of the resolvent", "resolvent"),
     "log_det": Variable(_LAM, "mean of ln |z − λ_k|", "resolvent"),
-    "integrated": Variable(_LAM, "share of the eigenvalues below λ", "resolvent"),
+    "integrated": Variable(_LAM, "fraction of the eigenvalues below λ", "resolvent"),
     "rho_typical": Variable(_LAM, "typical density", "localization"),
     "ipr": Variable(_LAM, "inverse participation ratio", "localization"),
     "rho_by_degree": Variable(
         ("degree", "lam"), "density on the nodes of each degree", "localization"
     ),
     "ln_rho_histogram": Variable(
-        ("ln_rho", "lam"), "share of the nodes in each bin of ln ρ_i", "localization"
+        ("ln_rho", "lam"), "fraction of the nodes in each bin of ln ρ_i", "localization"
     ),
-    "growth": Variable(_LAM, "growth rate of small imaginary parts", "infinite"),
+    "growth": Variable(
+        _LAM, "growth rate of small imaginary parts", "localization", in_limit_only=True
+    ),
+    "transfer_eigenvalue": Variable(
+        _LAM, "top eigenvalue of the transfer operator", "localization", in_limit_only=True
+    ),
     "solved_by": Variable(_LAM, "the method that auto chose", "is_auto", "int8", -1),
     "matrix_size": Variable((), "number of the sample's eigenvalues", "resolvent", "int64", 0),
     "fingerprint": Variable((), "checksum of the sample's matrix", None, "int64", -1),
@@ -65,5 +86,6 @@ def asked_for(settings: Any) -> dict[str, Variable]:
     return {
         name: variable
         for name, variable in VARIABLES.items()
-        if variable.option is None or getattr(settings, variable.option, False)
+        if (variable.option is None or getattr(settings, variable.option, False))
+        and (not variable.in_limit_only or getattr(settings, "has_limit", False))
     }

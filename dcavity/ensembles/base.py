@@ -2,20 +2,26 @@
 
 import itertools
 import json
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
-from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, WrapValidator
 
 from dcavity.errors import InputError
 from dcavity.resources import require_memory
 from dcavity.settings import Integer, Settings, listed, plain, require_distinct
 
-# Pairs of nodes are numbered in 64 bits.
-Size = Annotated[Integer, Field(ge=1, le=10**9)]
+
+def _or_infinite(value: Any, validate: Any) -> Any:
+    return math.inf if value in (math.inf, "inf") else validate(value)
+
+
+# Pairs of nodes are numbered in 64 bits. The one value that is no integer is inf.
+Size = Annotated[Integer, Field(ge=1, le=10**9), WrapValidator(_or_infinite)]
 
 
 def as_json(structure: Any, expected: str) -> BeforeValidator:
@@ -30,6 +36,12 @@ def as_json(structure: Any, expected: str) -> BeforeValidator:
         return json.dumps(parsed, sort_keys=True)
 
     return BeforeValidator(convert)
+
+
+def _as_setting(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_as_setting(each) for each in value]
+    return "inf" if value == math.inf else plain(value)  # JSON has no infinite number
 
 
 class Footprint(NamedTuple):
@@ -93,12 +105,17 @@ class Ensemble(Settings):
 
     def settings(self) -> dict[str, Any]:
         """The ensemble as its TOML table."""
-        return {"kind": self.kind} | {name: plain(v) for name, v in self.parameters().items()}
+        return {"kind": self.kind} | {k: _as_setting(v) for k, v in self.parameters().items()}
 
     @property
     def swept(self) -> dict[str, tuple[Any, ...]]:
         """The parameters that were given as lists."""
         return {name: v for name, v in self.parameters().items() if isinstance(v, tuple)}
+
+    @property
+    def is_infinite(self) -> bool:
+        """Whether n is inf, so that a sample is a population of messages and not a matrix."""
+        return getattr(self, "n", None) == math.inf
 
     def at(self, **values: Any) -> Self:
         """The same ensemble with these parameters replaced."""
@@ -125,6 +142,8 @@ class Ensemble(Settings):
             The matrix. `Covariance` gives its factor X, for ``operator="gram"``.
         """
         self.require_single()
+        if self.is_infinite:
+            raise InputError("at n = inf there is no matrix. Choose a size, as in .at(n=1000)")
         return self._draw(np.random.default_rng(rng))
 
     def require_single(self) -> None:
@@ -143,7 +162,7 @@ class Ensemble(Settings):
 
     @abstractmethod
     def footprint(self) -> Footprint:
-        """The expected size of one sample."""
+        """The expected size of one sample, if n is finite."""
 
     @abstractmethod
     def _draw(self, rng: np.random.Generator) -> sp.csr_array: ...

@@ -20,7 +20,7 @@ _Fractions = Annotated[list[Annotated[Real, Field(gt=0)]], Field(min_length=1)]
 class _Blocks(GraphEnsemble):
     @abstractmethod
     def structure(self) -> tuple[np.ndarray, np.ndarray]:
-        """The share of the nodes in each block, and n times the edge probabilities."""
+        """The fraction of the nodes in each block, and n times the edge probabilities."""
 
     @property
     def mean_degree(self) -> float:
@@ -52,7 +52,7 @@ class PlantedPartition(_Blocks):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of nodes.
     blocks : int
         The number of blocks.
@@ -77,7 +77,7 @@ class PlantedPartition(_Blocks):
         return self
 
     def structure(self) -> tuple[np.ndarray, np.ndarray]:
-        """The share of the nodes in each block, and n times the edge probabilities."""
+        """The fraction of the nodes in each block, and n times the edge probabilities."""
         within = np.eye(self.blocks, dtype=bool)
         return np.full(self.blocks, 1 / self.blocks), np.where(within, self.c_in, self.c_out)
 
@@ -87,7 +87,7 @@ class BlockModel(_Blocks):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of nodes.
     fractions : list of float
         The relative sizes of the blocks. Kept as JSON text.
@@ -112,11 +112,11 @@ class BlockModel(_Blocks):
         if (affinity != affinity.T).any():
             raise InputError(f"affinity = {self.affinity} is not symmetric")
         self._require_below_n("the largest affinity", affinity.max())
-        if not self._sizes().all():
+        if not self.is_infinite and not self._sizes().all():
             raise InputError(f"fractions = {self.fractions} leaves a block empty at n = {self.n}")
         return self
 
     def structure(self) -> tuple[np.ndarray, np.ndarray]:
-        """The share of the nodes in each block, and n times the edge probabilities."""
+        """The fraction of the nodes in each block, and n times the edge probabilities."""
         fractions = np.array(json.loads(self.fractions))
         return fractions / fractions.sum(), np.array(json.loads(self.affinity))

@@ -21,7 +21,7 @@ class Covariance(Ensemble):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of rows of ξ, and of eigenvalues.
     d : float
         The mean number of non-zeros in a column.
@@ -44,7 +44,7 @@ class Covariance(Ensemble):
     def _exists(self) -> Self:
         if self.d >= self.n:
             raise InputError(f"d = {self.d:g} must be less than n = {self.n}")
-        if not 1 <= self.columns <= 10**9:
+        if not self.is_infinite and not 1 <= self.columns <= 10**9:
             raise InputError(
                 f"alpha = {self.alpha:g} and n = {self.n} give {self.columns} columns, "
                 "but there must be between 1 and 1e9"

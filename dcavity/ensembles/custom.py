@@ -54,14 +54,8 @@ class Custom(Ensemble):
     _callable: Callable[..., Any] | None = PrivateAttr(default=None)
 
     def __init__(self, /, function: Callable[..., Any] | str | None = None, **settings: Any):
-        if callable(function):
-            named: Any = function if hasattr(function, "__qualname__") else type(function)
-            super().__init__(function=f"{named.__module__}:{named.__qualname__}", **settings)
-            self._callable = function
-        elif isinstance(function, str) and re.fullmatch(r"[\w.]+:[\w.<>]+", function):
-            super().__init__(function=function, **settings)
-        else:
-            raise InputError(f"function = {function!r}: must be a function or 'module:function'")
+        super().__init__(function=function_name("function", function), **settings)
+        self._callable = function if callable(function) else None
 
     @model_validator(mode="after")
     def _storable(self) -> Self:
@@ -91,7 +85,7 @@ class Custom(Ensemble):
 
     def resolve(self) -> Callable[..., Any]:
         """Import the function, and check that it takes these parameters."""
-        function = self._callable or _import(self.function)
+        function = self._callable or import_function("function", self.function)
         try:
             inspect.signature(function).bind(None, **self._arguments())
         except TypeError as error:
@@ -123,12 +117,23 @@ class Custom(Ensemble):
         return sp.csr_array(matrix)
 
 
-def _import(name: str) -> Callable[..., Any]:
+def function_name(setting: str, function: Any) -> str:
+    """The name under which a store records a user's function."""
+    if callable(function):
+        named: Any = function if hasattr(function, "__qualname__") else type(function)
+        return f"{named.__module__}:{named.__qualname__}"
+    if isinstance(function, str) and re.fullmatch(r"[\w.]+:[\w.<>]+", function):
+        return function
+    raise InputError(f"{setting} = {function!r}: must be a function or 'module:function'")
+
+
+def import_function(setting: str, name: str) -> Callable[..., Any]:
+    """A user's function, from an installed module or one in the working folder."""
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)  # last, so that a stray file cannot shadow a library
     try:
         return pkgutil.resolve_name(name)
     except Exception as error:
         raise InputError(
-            f"function = {name!r} cannot be imported: {type(error).__name__}: {error}"
+            f"{setting} = {name!r} cannot be imported: {type(error).__name__}: {error}"
         ) from error

@@ -30,7 +30,7 @@ class ConfigurationModel(GraphEnsemble):
         return float((degrees * probabilities).sum())
 
     def _require_even_sum(self, possible: np.ndarray) -> None:
-        if self.n % 2 and (possible % 2).all():
+        if self.n % 2 == 1 and (possible % 2).all():
             raise InputError(f"n = {self.n} and all degrees are odd, so no such graph exists")
 
     def _edges(self, rng: np.random.Generator) -> Edges:
@@ -52,7 +52,7 @@ class DegreeTable(ConfigurationModel):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of nodes.
     table : dict
         The relative frequency of each degree, as in ``{1: 0.5, 3: 0.5}``. Kept as JSON text.
@@ -74,9 +74,9 @@ class DegreeTable(ConfigurationModel):
 
     def degree_distribution(self) -> tuple[np.ndarray, np.ndarray]:
         """The possible degrees and their probabilities."""
-        table = {int(degree): share for degree, share in json.loads(self.table).items() if share}
-        shares = np.array(list(table.values()))
-        return np.array(list(table)), shares / shares.sum()
+        table = {int(k): frequency for k, frequency in json.loads(self.table).items() if frequency}
+        frequencies = np.array(list(table.values()))
+        return np.array(list(table)), frequencies / frequencies.sum()
 
 
 class PowerLaw(ConfigurationModel):
@@ -87,7 +87,7 @@ class PowerLaw(ConfigurationModel):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of nodes.
     exponent : float
         The exponent γ.
@@ -113,5 +113,5 @@ class PowerLaw(ConfigurationModel):
     def degree_distribution(self) -> tuple[np.ndarray, np.ndarray]:
         """The possible degrees and their probabilities."""
         degrees = np.arange(self.k_min, self.k_max + 1)
-        shares = (degrees / self.k_min) ** -self.exponent
-        return degrees, shares / shares.sum()
+        frequencies = (degrees / self.k_min) ** -self.exponent
+        return degrees, frequencies / frequencies.sum()

@@ -21,7 +21,7 @@ class GraphEnsemble(Ensemble):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of nodes.
     weights : {"bimodal", "gaussian", "unit"}, dict or frozen distribution of scipy.stats
         ±1, Gaussian of variance 1 / (mean degree), 1, or any distribution of scipy.stats with its

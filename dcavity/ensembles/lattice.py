@@ -13,7 +13,18 @@ from dcavity.settings import Integer, Real
 _Probability = Annotated[Real, Field(ge=0, le=1)]
 
 
-class Lattice(GraphEnsemble):
+class _Loopy(GraphEnsemble):
+    @model_validator(mode="after")
+    def _is_finite(self) -> Self:
+        if self.is_infinite:
+            raise InputError(
+                f"n = inf needs a graph that looks like a tree around each node, which the "
+                f"{self.kind!r} ensemble does not. Sweep finite sizes instead."
+            )
+        return self
+
+
+class Lattice(_Loopy):
     """Hypercubic lattices, with their sites in the order of a C array.
 
     Parameters
@@ -73,7 +84,7 @@ class Lattice(GraphEnsemble):
         return i[present], j[present]
 
 
-class WattsStrogatz(GraphEnsemble):
+class WattsStrogatz(_Loopy):
     """Small worlds: a ring whose nodes are joined to their c nearest, with some edges rewired.
 
     A rewired edge keeps its first end, and moves the other to a random node that is not yet a

@@ -15,7 +15,7 @@ class Poisson(GraphEnsemble):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of nodes.
     c : float
         The mean degree.

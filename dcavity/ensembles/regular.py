@@ -22,7 +22,7 @@ class Regular(GraphEnsemble):
 
     Parameters
     ----------
-    n : int
+    n : int or inf
         The number of nodes.
     c : int
         The degree. The product n c must be even.
@@ -36,7 +36,7 @@ class Regular(GraphEnsemble):
     @model_validator(mode="after")
     def _exists(self) -> Self:
         self._require_below_n("c", self.c)
-        if self.n * self.c % 2:
+        if self.n * self.c % 2 == 1:
             raise InputError(f"n = {self.n} and c = {self.c} are both odd, so no such graph exists")
         return self
 

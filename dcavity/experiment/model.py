@@ -1,10 +1,14 @@
 """An experiment: what to draw, how often, and what to compute for each sample."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, StrictBool, model_validator
+from pydantic import Field, PlainValidator, PrivateAttr, StrictBool, model_validator
 
-from dcavity.ensembles import Ensemble, as_ensemble
+from dcavity import infinite
+from dcavity.ensembles import Custom, Ensemble, as_ensemble
+from dcavity.ensembles.custom import function_name, import_function
 from dcavity.errors import InputError
 from dcavity.experiment.grid import Grid, as_grid
 from dcavity.settings import Integer, Real, Settings, listed, plain, require_distinct
@@ -19,7 +23,23 @@ _RESERVED = frozenset(
 )
 
 
+# What needs a matrix and no ε, each with the value that turns it off.
+OF_THE_MATRIX = {"diagonalize": False, "peaks": (), "extremes": 0, "measure": None}
+
 _Epsilon = Annotated[Real, Field(ge=0)]
+
+
+class Limit(Settings):
+    """The table ``[limit]``: the size of a population at n = inf, and its measured sweeps."""
+
+    population: Annotated[Integer, Field(ge=100, le=10**9)] = 10_000
+    sweeps: Annotated[Integer, Field(ge=40, le=10**6)] = 200
+
+
+def _as_limit(source: Any) -> Limit:
+    if not isinstance(source, Limit | Mapping):
+        raise InputError(f"expected a table with population and sweeps, not {source!r}")
+    return Limit(**dict(source))
 
 
 class Experiment(Settings):
@@ -28,7 +48,8 @@ class Experiment(Settings):
     Parameters
     ----------
     samples : int
-        How many matrices to draw for each combination of swept parameters.
+        How many matrices to draw for each combination of swept parameters. At n = inf a sample
+        is an independent population of messages.
     ensemble : Ensemble or dict
         What to draw.
     grid : dict or array_like
@@ -46,8 +67,15 @@ class Experiment(Settings):
         Also store each matrix's eigenvalues.
     peaks : list of float
         Also store the weight of the Dirac peak at each of these λ.
+    extremes : int
+        Also store this many of the `lowest` and `highest` eigenvalues, and the inverse
+        participation ratios of their eigenvectors, `lowest_ipr` and `highest_ipr`.
+    measure : callable or str, optional
+        Also store what ``measure(matrix, rng)`` returns for each sample: a dict of real numbers or
+        of `xarray.DataArray`. Give the function, or its name as ``"module:function"``.
     localization : bool
-        Also store `rho_typical`, `ipr`, `rho_by_degree` and `ln_rho_histogram`.
+        Also store `rho_typical`, `ipr`, `rho_by_degree` and `ln_rho_histogram`, and at n = inf
+        `transfer_eigenvalue` and `growth`.
     max_degree : int
         The density by degree collects this degree and all higher ones in its last entry.
     tol : float
@@ -55,6 +83,8 @@ class Experiment(Settings):
     engine : {"numba", "scipy"}
         The implementation of the cavity recursion. `peaks` always use numba, which alone is quick
         enough on their slowest modes.
+    limit : dict
+        ``population`` and ``sweeps`` for n = inf, as in `infinite_size_density`.
 
     Examples
     --------
@@ -71,16 +101,23 @@ class Experiment(Settings):
     resolvent: StrictBool = False
     diagonalize: StrictBool = False
     peaks: tuple[Real, ...] = ()
+    extremes: Annotated[Integer, Field(ge=0, le=10**4)] = 0
+    measure: str | None = None
     localization: StrictBool = False
     max_degree: Annotated[Integer, Field(ge=1, le=10**4)] = 10
     tol: Annotated[Real, Field(ge=1e-14, le=1e-2)] = 1e-6
     engine: Literal["numba", "scipy"] = "numba"
     ensemble: Annotated[Ensemble, PlainValidator(as_ensemble)]
     grid: Annotated[Grid, PlainValidator(as_grid)]
+    limit: Annotated[Limit, PlainValidator(_as_limit)] = Limit()
+    _measure: Callable[..., Any] | None = PrivateAttr(default=None)
 
     def __init__(self, /, **settings: Any) -> None:
         ranges = {name: listed(name, settings[name]) for name in {"epsilon", "peaks"} & {*settings}}
+        if (measure := settings.get("measure")) is not None:
+            settings["measure"] = function_name("measure", measure)
         super().__init__(**settings | ranges)
+        self._measure = measure if callable(measure) else None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -89,6 +126,8 @@ class Experiment(Settings):
             require_distinct("peaks", self.peaks)
         if self.localization and 0 in self.epsilons:
             raise InputError("localization = true needs every epsilon to be positive")
+        if self.has_limit:
+            self._require_limit()
         for epsilon in self.epsilons:
             require_answerable(Request(epsilon=epsilon, **self._solver_settings()))
         # A variable takes its name only where it is stored, so a new one breaks no old experiment.
@@ -101,6 +140,21 @@ class Experiment(Settings):
                 raise InputError(f"ensemble: {name} mixes numbers and text")
         return self
 
+    def _require_limit(self) -> None:
+        points = [point for _, point in self.ensemble.points()]
+        if all(point.is_infinite for point in points):
+            for name in (*OF_THE_MATRIX, "method", "tol", "engine"):
+                if getattr(self, name) not in (type(self).model_fields[name].default, "auto"):
+                    raise InputError(
+                        f"{name} has no meaning at n = inf, where a sample is a population of "
+                        f"messages and not a matrix. Leave {name} out, or add a finite size, as "
+                        "in n = [1000, inf]."
+                    )
+        request = Request(epsilon=min(self.epsilons), **self._solver_settings())
+        for point in points:
+            if point.is_infinite and (refusal := infinite.refusal(point, request)):
+                raise InputError(refusal)
+
     @classmethod
     def _explain(cls, error: Any) -> str:
         if error["loc"][:1] == ("epsilon",):  # pydantic would speak of one side of the union
@@ -111,6 +165,40 @@ class Experiment(Settings):
     def epsilons(self) -> tuple[float, ...]:
         """Every ε, whether one or a list was given."""
         return self.epsilon if isinstance(self.epsilon, tuple) else (self.epsilon,)
+
+    @property
+    def has_limit(self) -> bool:
+        """Whether one of its sizes is n = inf."""
+        return self.ensemble.is_infinite or float("inf") in self.ensemble.swept.get("n", ())
+
+    @property
+    def functions(self) -> list[str]:
+        """The names of the user's functions that it calls, whose cost no model knows."""
+        drawing = [self.ensemble.function] if isinstance(self.ensemble, Custom) else []
+        return drawing + ([self.measure] if self.measure else [])
+
+    def resolve_measure(self) -> Callable[..., Any]:
+        """Import the function of `measure`, and check that it takes a matrix and a generator."""
+        assert self.measure is not None
+        function = self._measure or import_function("measure", self.measure)
+        try:
+            inspect.signature(function).bind(None, None)
+        except TypeError as error:
+            raise InputError(f"measure {self.measure} cannot take (matrix, rng): {error}") from None
+        return function
+
+    def with_functions(self) -> Self:
+        """A copy that holds the user's functions themselves, and so needs to import none."""
+        changes: dict[str, Any] = {"measure": self.resolve_measure()} if self.measure else {}
+        if isinstance(self.ensemble, Custom):
+            _, first = next(self.ensemble.points())
+            changes["ensemble"] = self.ensemble.at(function=first.resolve())
+        return self.replace(**changes)
+
+    @property
+    def diagonalizes_custom(self) -> bool:
+        """Whether it keeps the levels of matrices that an analysis may not draw again."""
+        return self.diagonalize and isinstance(self.ensemble, Custom)
 
     @property
     def is_auto(self) -> bool:
@@ -132,9 +220,12 @@ class Experiment(Settings):
 
     def settings(self) -> dict[str, Any]:
         """The experiment as plain data, which `load_experiment` reads back."""
-        flat = {name: plain(value) for name, value in self}
-        return flat | {"ensemble": self.ensemble.settings(), "grid": self.grid.settings()}
+        # What is not in use is left out: TOML has no None.
+        is_used = {"extremes": self.extremes, "measure": self.measure, "limit": self.has_limit}
+        flat = {name: plain(value) for name, value in self} | {"limit": dict(self.limit)}
+        tables = {"ensemble": self.ensemble.settings(), "grid": self.grid.settings()}
+        return {name: value for name, value in flat.items() if is_used.get(name, True)} | tables
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these settings changed."""
-        return type(self)(**dict(self) | changes)
+        return type(self)(**dict(self) | {"measure": self._measure or self.measure} | changes)

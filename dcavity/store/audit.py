@@ -14,7 +14,6 @@ import numpy as np
 from dcavity.errors import DcavityError
 from dcavity.store.chunks import Chunk, Store, is_blank
 from dcavity.store.codec import DamagedChunkError
-from dcavity.variables import VARIABLES
 
 T = TypeVar("T")
 
@@ -102,7 +101,7 @@ def _out_of_date(store: Store, name: str, chunk: Chunk) -> str:
 def _lacking(
     store: Store, name: str, chunk: Chunk, rows: np.ndarray, flags: np.ndarray
 ) -> np.ndarray:
-    lacking = flags & is_blank(name, rows)
+    lacking = flags & is_blank(store.variables[name], rows)
     if lacking.any():
         lacking[store.noted_blank(name, chunk)] = False
     if lacking.any() and store.is_first_release:
@@ -117,11 +116,12 @@ def _left_blank_by_first_release(
     if name == "peak_weight":  # an old file has the first samples and lacks the last
         filled = np.flatnonzero(flags & ~blank)
         return np.arange(blank.size) < (filled[-1] if filled.size else blank.size)
-    if not VARIABLES[name].follows_epsilon:
+    if not store.variables[name].follows_epsilon:
         return np.zeros_like(blank)
     try:
         rho, converged, sweeps = (
-            is_blank(each, store.read(each, chunk)) for each in ("rho", "converged", "sweeps")
+            is_blank(store.variables[each], store.read(each, chunk))
+            for each in ("rho", "converged", "sweeps")
         )
     except DamagedChunkError:
         return np.zeros_like(blank)

@@ -17,8 +17,13 @@ import numpy as np
 from dcavity.errors import InputError
 from dcavity.store.codec import DamagedChunkError, decode, encode
 from dcavity.store.files import Files
-from dcavity.store.metadata import Document, variables_of
-from dcavity.variables import VARIABLES
+from dcavity.store.metadata import (
+    Document,
+    arrays_of,
+    measurements_of,
+    variables_of,
+)
+from dcavity.variables import Variable
 
 Point = tuple[int, ...]  # a position along each swept parameter
 Sample = Mapping[str, np.ndarray]
@@ -46,8 +51,9 @@ class Store:
                 f"{files.location} was rewritten by another program. open_results reads it, "
                 "but dcavity cannot add to it or check it."
             )
-        arrays = variables_of(root)
         self.files = files
+        self.variables, self.measurements = variables_of(root), measurements_of(root)
+        arrays = {name: arrays_of(root)[name] for name in self.variables}
         # It had no such setting, and noted no blank results.
         self.is_first_release = "method" not in json.loads(root["attributes"]["experiment"])
         *sweep, self.samples = arrays["done"]["shape"]
@@ -118,34 +124,35 @@ class Store:
                 self.files.delete(self.key(name, chunk))
 
     def check_fits(self, sample: Sample) -> None:
-        room = self._shapes.get("eigenvalues", (0,))[-1]
-        if len(sample.get("eigenvalues", ())) > room:
+        if "eigenvalues" not in sample or self.variables["eigenvalues"].is_measured:
+            return
+        if len(sample["eigenvalues"]) > (room := self._shapes["eigenvalues"][-1]):
             raise InputError(
                 f"the matrix has {len(sample['eigenvalues'])} eigenvalues, but the store has room "
                 f"for {room}, the size of the trial matrix"
             )
 
     def write(self, chunk: Chunk, samples: Mapping[int, Sample]) -> None:
-        """Add samples, given by index, to a chunk."""
+        """Add samples, given by index, to a chunk. A variable that one leaves out stays blank."""
         if not samples:
             return
         blanks: dict[str, list[int]] = {}
         for name in self.data_variables:
             self.files.update(self.key(name, chunk), partial(self._merge, name, chunk, samples))
             for index, sample in samples.items():
-                if is_blank(name, sample[name][None])[0]:
+                if name not in sample or is_blank(self.variables[name], sample[name][None])[0]:
                     blanks.setdefault(name, []).append(index % self.length)
         if blanks:
             self.files.update(f"{_BLANKS}/{chunk.name}.json", partial(_merge_blanks, blanks))
         self.files.update(self.key("done", chunk), partial(self._merge, "done", chunk, samples))
 
     def _decode(self, name: str, content: bytes) -> np.ndarray:
-        return decode(content, VARIABLES[name].dtype, self._shapes[name])
+        return decode(content, self.variables[name].dtype, self._shapes[name])
 
     def _merge(
         self, name: str, chunk: Chunk, samples: Mapping[int, Sample], old: bytes | None
     ) -> bytes:
-        variable = VARIABLES[name]
+        variable = self.variables[name]
         block = np.full(self._shapes[name], variable.fill, dtype=variable.dtype)
         if old is not None:
             try:
@@ -157,16 +164,18 @@ class Store:
             row = index % self.length
             if name == "done":
                 rows[row] = True
-            elif name == "eigenvalues":
+            elif name not in sample:
+                continue
+            elif variable.dims == ("index",):  # a smaller matrix fills only the start
                 rows[row, : len(sample[name])] = sample[name]
             else:
                 rows[row] = np.reshape(sample[name], rows.shape[1:])
         return encode(block)
 
 
-def is_blank(name: str, rows: np.ndarray) -> np.ndarray:
+def is_blank(variable: Variable, rows: np.ndarray) -> np.ndarray:
     """Which of a variable's samples hold nothing but its fill value."""
-    unset = np.isnan(rows) if rows.dtype.kind == "f" else rows == VARIABLES[name].fill
+    unset = np.isnan(rows) if rows.dtype.kind == "f" else rows == variable.fill
     return unset.all(axis=tuple(range(1, rows.ndim)))
 
 
@@ -184,18 +193,20 @@ def _merge_blanks(blanks: dict[str, list[int]], old: bytes | None) -> bytes:
 
 def is_ours(root: Document) -> bool:
     """Whether a store is laid out as dcavity writes it, unlike a copy that xarray saved."""
-    arrays = variables_of(root)
-    return "done" in arrays and all(map(_is_ours, arrays, arrays.values()))
+    variables, arrays = variables_of(root), arrays_of(root)
+    return "done" in variables and all(
+        _is_ours(variables[name], arrays[name]) for name in variables
+    )
 
 
 def _chunk_shape(array: Document) -> tuple[int, ...]:
     return tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
 
 
-def _is_ours(name: str, array: Document) -> bool:
+def _is_ours(variable: Variable, array: Document) -> bool:
     """Whether an array has the codecs and the chunks that this module writes."""
     dims = array.get("dimension_names") or ()
-    if "sample" not in dims or array["data_type"] != VARIABLES[name].dtype:
+    if "sample" not in dims or array["data_type"] != variable.dtype:
         return False
     after = dims.index("sample") + 1
     codecs = [codec["name"] for codec in array["codecs"]]

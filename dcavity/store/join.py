@@ -1,16 +1,15 @@
 """Join the results of runs that differ only in their seeds and numbers of samples."""
 
 import json
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dcavity.diagnostics import findings
 from dcavity.errors import InputError
-from dcavity.store.metadata import differences, experiment_of, versions_in
-
-SEED, INDEX = "sample_seed", "sample_index"
+from dcavity.store.metadata import differences, experiment_of, measurements_of, versions_in
+from dcavity.store.schema import INDEX, SEED, are_same_labels
 
 
 def join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
@@ -37,7 +36,7 @@ def join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
             "sample": np.arange(sum(sizes)),
         }
     )
-    joined.attrs = _attributes([part.attrs for part in parts])
+    joined.attrs = _attributes([part.attrs for part in parts]) | {"joined_samples": sum(sizes)}
     return joined
 
 
@@ -45,10 +44,16 @@ def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
     """Each part's seed."""
     seen: dict[int, str] = {}
     experiments = [experiment_of({"attributes": part.attrs}) for part in parts]
+    measured = measurements_of({"attributes": parts[0].attrs})
     for part, name, experiment in zip(parts, names, experiments, strict=True):
         places = f"in {names[0]}", f"in {name}"
         if found := differences(experiments[0], experiment, places, ignored=("seed", "samples")):
             raise InputError(f"only stores that differ in seed or samples can be joined: {found}.")
+        if measurements_of({"attributes": part.attrs}) != measured:
+            raise InputError(
+                f"{names[0]} and {name} cannot be joined: their measure function returned other "
+                "names, shapes or labels."
+            )
         if experiment.seed in seen:
             raise InputError(
                 f"{seen[experiment.seed]} and {name} both have seed {experiment.seed}, so they "
@@ -64,13 +69,9 @@ def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
 
 
 def _aligned(part: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:
-    """With the first part's coordinates, from which another processor's may differ by rounding."""
+    """With the first part's coordinates, from which another release's may differ by rounding."""
     for label in part.coords.keys() & first.coords.keys() - {"sample", "index"}:
-        mine, theirs = part[label].values, first[label].values
-        same = (
-            partial(np.allclose, rtol=1e-12, atol=0) if mine.dtype.kind == "f" else np.array_equal
-        )
-        if mine.shape != theirs.shape or not same(mine, theirs):  # a selection that xarray saved
+        if not are_same_labels(first[label].values, part[label].values):  # a saved selection
             raise InputError(f"{name} cannot be joined: it has other values of {label}.")
         part = part.assign_coords({label: first[label].variable})
     return part
@@ -79,17 +80,14 @@ def _aligned(part: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:
 def _attributes(each: list[dict[str, Any]]) -> dict[str, Any]:
     """The first part's, with the warnings and library versions of all."""
     attributes, writers = dict(each[0]), []
-    doubts: dict[str, Any] = {}
     for part in each:
-        for doubt in json.loads(part.get("warnings", "[]")):
-            key = json.dumps([doubt["kind"], doubt["parameters"], doubt["epsilon"]])
-            doubts.setdefault(key, doubt)
         for writer in versions_in({"attributes": part}):
             if writer not in writers:
                 writers.append(writer)
         if "until_error" in part:
             attributes.setdefault("until_error", part["until_error"])
-    for name, items in (("warnings", list(doubts.values())), ("later_versions", writers[1:])):
-        if items:
-            attributes[name] = json.dumps(items)
+    if found := findings.from_attributes(*each):
+        attributes[findings.ATTRIBUTE] = findings.to_json(found)
+    if writers[1:]:
+        attributes["later_versions"] = json.dumps(writers[1:])
     return attributes

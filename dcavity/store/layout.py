@@ -19,15 +19,15 @@ from dcavity.store.metadata import (
     ROOT,
     Document,
     arrays_of,
+    attributes_for,
     dump,
-    experiment_of,
     find_store,
     require_root,
+    schema_of,
     variables_of,
-    versions,
     versions_in,
 )
-from dcavity.store.schema import FORMAT_VERSION, Schema
+from dcavity.store.schema import Schema
 
 _INDEX_CHUNK = 8192  # of the sample coordinate
 
@@ -79,7 +79,8 @@ def extend(files: Files, samples: int, writers: Iterable[dict[str, str]]) -> Doc
 
 
 def resize(root: Document, samples: int) -> None:
-    for array in (*variables_of(root).values(), arrays_of(root)["sample"]):
+    for name in (*variables_of(root), "sample"):
+        array = arrays_of(root)[name]
         array["shape"][array["dimension_names"].index("sample")] = samples
 
 
@@ -115,8 +116,7 @@ def restore_coordinates(files: Files, root: Document) -> None:
     if not coordinate_faults(files, root):
         return
     arrays = arrays_of(root)
-    rows = arrays["index"]["shape"][0] if "index" in arrays else 0
-    for key, content in render(Schema(experiment_of(root), rows)).items():
+    for key, content in render(schema_of(root)).items():
         if not key.endswith(ROOT) and key.split("/")[0] in arrays:  # a later release may have more
             files.update(key, partial(_unless_intact, content))
 
@@ -127,12 +127,7 @@ def render(schema: Schema) -> dict[str, bytes]:
 
     contents: dict[str, Any] = {}
     memory = zarr.storage.MemoryStore(contents)
-    attributes = {
-        "format_version": FORMAT_VERSION,
-        "experiment": json.dumps(schema.experiment.settings()),
-        "versions": json.dumps(versions()),
-    }
-    group = zarr.create_group(memory, zarr_format=3, attributes=attributes)
+    group = zarr.create_group(memory, zarr_format=3, attributes=attributes_for(schema))
 
     def add(name: str, sizes: dict[str, int], **options: Any) -> Any:
         return group.create_array(
@@ -154,14 +149,20 @@ def render(schema: Schema) -> dict[str, bytes]:
     scalars = " ".join(name for name, values in coordinates.items() if not values.ndim)
     length = schema.chunk_length()
     for name, variable in schema.variables.items():
+        attributes: dict[str, Any] = {"long_name": variable.meaning}
+        if scalars:
+            attributes["coordinates"] = scalars
+        if variable.is_measured:
+            attributes["measured"] = 1
+        elif name == "solved_by":
+            attributes["rule"] = "measured"  # which the stores of earlier releases lack
         add(
             name,
             schema.sizes(name),
             chunks=schema.chunks(name, length),
             dtype=variable.dtype,
             fill_value=variable.fill,
-            attributes={"long_name": variable.meaning}
-            | ({"coordinates": scalars} if scalars else {}),
+            attributes=attributes,
         )
     with warnings.catch_warnings():
         # Not yet in the Zarr 3 specification, but xarray warns when it is absent.

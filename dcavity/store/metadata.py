@@ -13,9 +13,10 @@ from typing import Any
 
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment, load_experiment
+from dcavity.experiment.measure import Measurements
 from dcavity.store.files import Files, Folder
-from dcavity.store.schema import FORMAT_VERSION
-from dcavity.variables import asked_for
+from dcavity.store.schema import FORMAT_VERSION, Schema
+from dcavity.variables import Variable, asked_for
 
 Document = dict[str, Any]
 
@@ -94,14 +95,49 @@ def arrays_of(root: Document) -> Document:
     return (root.get("consolidated_metadata") or {}).get("metadata", {})
 
 
-def variables_of(root: Document) -> Document:
-    """The metadata of the arrays of results. A parameter may bear the name of an absent one."""
-    asked = asked_for(experiment_of(root))
-    return {name: array for name, array in arrays_of(root).items() if name in asked}
+def variables_of(root: Document) -> dict[str, Variable]:
+    """The results that a store holds. One that a release created may lack later ones."""
+    asked = asked_for(experiment_of(root)) | measurements_of(root).variables
+    return {name: asked[name] for name in arrays_of(root) if name in asked}
+
+
+def measurements_of(root: Document) -> Measurements:
+    text = root["attributes"].get("measurements")
+    return Measurements.from_json(text) if text else Measurements()
 
 
 def experiment_of(root: Document) -> Experiment:
-    return load_experiment(json.loads(root["attributes"]["experiment"]))
+    """The experiment of a store, on the very values of λ that the store has."""
+    experiment = load_experiment(json.loads(root["attributes"]["experiment"]))
+    if root["attributes"].get("grid_rounding") == "decimal":
+        return experiment
+    return experiment.replace(grid=experiment.grid.as_released())
+
+
+def schema_of(root: Document, seconds: tuple[float, ...] = (0.0,)) -> Schema:
+    """The schema of a store, for which no function of the user's is run."""
+    rows = arrays_of(root).get("index", {}).get("shape") or [0]
+    return Schema(experiment_of(root), rows[0], seconds, measurements_of(root))
+
+
+def attributes_for(schema: Schema) -> Document:
+    """What a new store says of itself."""
+    experiment = schema.experiment
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "experiment": json.dumps(experiment.settings()),
+        "versions": json.dumps(versions()),
+    }
+    if experiment.grid.is_decimal:
+        attributes["grid_rounding"] = "decimal"
+    if experiment.measure:
+        attributes["measurements"] = schema.measurements.to_json()
+    return attributes
+
+
+def has_earlier_auto(root: Document) -> bool:
+    """Whether the store was begun when "auto" still trusted an estimate of the loops."""
+    return experiment_of(root).is_auto and "rule" not in arrays_of(root)["solved_by"]["attributes"]
 
 
 def find_store(files: Files, experiment: Experiment) -> Document | None:

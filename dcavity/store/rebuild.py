@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 
 from dcavity.errors import InputError
 from dcavity.store.codec import DamagedChunkError, unpack
@@ -10,7 +11,7 @@ from dcavity.store.layout import render, resize
 from dcavity.store.metadata import ROOT, Document, arrays_of, dump
 from dcavity.store.schema import Schema
 
-_NOT_IN_FIRST_RELEASE = {"ln_rho", "ln_rho_histogram"}
+_NOT_IN_EVERY_RELEASE = {"ln_rho", "ln_rho_histogram", "other_components"}
 
 
 def recover_root(files: Files, schema: Schema) -> Document:
@@ -19,6 +20,9 @@ def recover_root(files: Files, schema: Schema) -> Document:
     The arrays do not show the seed or the solver's settings: only the samples can.
     """
     contents = render(schema)
+    if _differs(files, "lam/c/0", contents):
+        experiment = schema.experiment.replace(grid=schema.experiment.grid.as_released())
+        contents = render(replace(schema, experiment=experiment))
     root = json.loads(contents[ROOT])
     expected, arrays = arrays_of(root), {}
     for name in sorted({key.split("/")[0] for key in files.keys("") if f"/{ROOT}" in key}):
@@ -26,17 +30,16 @@ def recover_root(files: Files, schema: Schema) -> Document:
             arrays[name] = json.loads(files.read(f"{name}/{ROOT}") or b"")
         except ValueError:
             raise cannot_rebuild(files, f"{name}/{ROOT} is damaged too") from None
-    for name in sorted((arrays.keys() ^ expected.keys()) - _NOT_IN_FIRST_RELEASE):
+    for name in sorted((arrays.keys() ^ expected.keys()) - _NOT_IN_EVERY_RELEASE):
         if name in arrays or expected[name]["shape"]:  # a later release may have more parameters
             has = "has" if name in arrays else "lacks"
             raise cannot_rebuild(files, f"unlike this experiment, it {has} {name}")
     for name, array in arrays.items():
         if name not in expected or _sizes(array) != _sizes(expected[name]):
             raise cannot_rebuild(files, f"its {name} has another shape than in this experiment")
-    for key, content in contents.items():
-        with suppress(DamagedChunkError):  # a lost coordinate is no evidence
-            if not key.endswith(ROOT) and unpack(files.read(key) or b"") != unpack(content):
-                raise cannot_rebuild(files, f"its {key.split('/')[0]} is not this experiment's")
+    for key in contents:
+        if not key.endswith(ROOT) and _differs(files, key, contents):
+            raise cannot_rebuild(files, f"its {key.split('/')[0]} is not this experiment's")
 
     samples = arrays["done"]["shape"][-1]
     root["consolidated_metadata"]["metadata"] = arrays
@@ -67,3 +70,9 @@ def cannot_rebuild(files: Files, evidence: str) -> InputError:
 def _sizes(array: Document) -> list[tuple[str, int]]:
     sizes = zip(array.get("dimension_names") or (), array["shape"], strict=True)
     return [(dim, size) for dim, size in sizes if dim != "sample"]
+
+
+def _differs(files: Files, key: str, contents: dict[str, bytes]) -> bool:
+    with suppress(DamagedChunkError):  # a lost coordinate is no evidence
+        return unpack(files.read(key) or b"") != unpack(contents[key])
+    return False

@@ -15,7 +15,6 @@ from dcavity.store.codec import DamagedChunkError
 from dcavity.store.files import Files, Folder, Location, files_at
 from dcavity.store.layout import coordinate_faults
 from dcavity.store.metadata import Document, arrays_of, require_root
-from dcavity.variables import VARIABLES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -135,7 +134,7 @@ def _read_block(
     """The samples of one Dask block whose flags are set, and fill values for the others."""
     flags, axis, swept = flags.ravel(), dims.index("sample"), len(store.sweep)
     size = (*[1] * swept, *shape[swept:axis], flags.size, *shape[axis + 1 :])
-    block = np.full(size, VARIABLES[name].fill, VARIABLES[name].dtype)
+    block = np.full(size, store.variables[name].fill, store.variables[name].dtype)
     rows = np.moveaxis(block, axis, swept)[(0,) * swept]
     for start in range(0, flags.size, store.length):
         shown = flags[start : start + store.length]

@@ -1,21 +1,25 @@
 """What a store holds: every variable, its coordinates, and the size of a chunk."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
 from dcavity.experiment import Experiment
-from dcavity.variables import LN_RHO, VARIABLES, Variable, asked_for
+from dcavity.experiment.grid import positions_on
+from dcavity.experiment.measure import Measurements, unusable
+from dcavity.sample import trial_measurements
+from dcavity.variables import LN_RHO, Variable, asked_for
 
 FORMAT_VERSION = 1
+SEED, INDEX = "sample_seed", "sample_index"  # where each sample of joined stores came from
 
 _FILE_BYTES = 4096  # what a small file takes on disk
 _CHUNK_BYTES = 16 * 2**20
 _CHUNK_SECONDS = 60.0  # enough work to be worth files of its own
 _SHARE_SECONDS = 600.0  # a chunk is the least that one job of an array can take
-_BRIEF_SECONDS = 0.5  # writing a chunk would cost a noticeable share of this
+_BRIEF_SECONDS = 0.5  # writing a chunk would cost a noticeable part of this
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,33 @@ class Schema:
     experiment: Experiment
     rows: int
     seconds: tuple[float, ...] = (0.0,)
+    measurements: Measurements = field(default_factory=Measurements)
+
+    @classmethod
+    def of(cls, experiment: Experiment, seconds: tuple[float, ...]) -> Self:
+        """The schema of a new store. This tries the user's functions."""
+        finite = [each for _, each in experiment.ensemble.points() if not each.is_infinite]
+        rows = max((each.footprint().rows for each in finite), default=0)
+        measurements = trial_measurements(experiment)
+        cls(experiment, rows)._require_free_names(measurements)
+        return cls(experiment, rows, seconds, measurements)
+
+    def _require_free_names(self, measurements: Measurements) -> None:
+        coordinates = self.coordinates()
+        results = {*self.variables, *measurements.dims}
+        # A mean adds the number of `samples`, and an error to each variable.
+        taken = {*self.variables, *coordinates, "sample", "samples", SEED, INDEX}
+        taken |= {f"{name}_stderr" for name in results}
+        inner = {dim for variable in self.variables.values() for dim in variable.dims}
+        for name in sorted(taken & measurements.dims.keys()):
+            raise unusable(f"the store needs the name {name!r}, so choose another")
+        for dim, labels in measurements.coordinates.items():
+            if dim in taken and not (dim in inner and are_same_labels(coordinates[dim], labels)):
+                raise unusable(f"the store has a {dim!r} of its own, so rename that dimension")
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return asked_for(self.experiment)
+        return asked_for(self.experiment) | self.measurements.variables
 
     @property
     def data_variables(self) -> list[str]:
@@ -41,7 +68,7 @@ class Schema:
     def coordinates(self) -> dict[str, np.ndarray]:
         """All coordinates but ``sample``: vectors for dimensions, scalars for the rest."""
         experiment, ensemble = self.experiment, self.experiment.ensemble
-        coordinates = {}
+        coordinates = {dim: _labels(each) for dim, each in self.measurements.coordinates.items()}
         for name, value in ensemble.parameters().items():
             if name in ensemble.swept:
                 coordinates[name] = _labels(ensemble.swept[name])
@@ -53,6 +80,8 @@ class Schema:
             coordinates["index"] = np.arange(self.rows)
         if experiment.peaks:
             coordinates["peak"] = np.array(experiment.peaks, dtype=float)
+        if experiment.extremes:
+            coordinates["rank"] = np.arange(experiment.extremes)
         if experiment.localization:
             coordinates["degree"] = np.arange(experiment.max_degree + 1)
             coordinates["ln_rho"] = LN_RHO
@@ -62,7 +91,7 @@ class Schema:
         """The dimensions of a variable, in order, with their lengths."""
         lengths = {dim: len(values) for dim, values in self.coordinates().items() if values.ndim}
         lengths["sample"] = self.experiment.samples
-        dims = (*self.experiment.ensemble.swept, *VARIABLES[name].stored_dims)
+        dims = (*self.experiment.ensemble.swept, *self.variables[name].stored_dims)
         return {dim: lengths[dim] for dim in dims if dim in lengths}
 
     def chunks(self, name: str, length: int) -> tuple[int, ...]:
@@ -108,3 +137,11 @@ class Schema:
 def _labels(values: Any) -> np.ndarray:
     labels = np.array(values)
     return labels if labels.dtype.kind in "bif" else np.array([str(v) for v in values], dtype="T")
+
+
+def are_same_labels(ours: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether two coordinates are equal, or are grids that differ by rounding alone."""
+    if np.array_equal(ours, labels):
+        return True
+    are_grids = labels.shape == ours.shape and ours.ndim and ours.dtype == labels.dtype == float
+    return bool(are_grids and np.array_equal(positions_on(ours, labels), range(ours.size)))

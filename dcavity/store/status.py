@@ -113,7 +113,7 @@ def _count(store: Store, chunk: Chunk) -> tuple[Audit, dict[str, int], Any]:
         return found._replace(rows={}), {}, 0
     rho, converged = found.rows["rho"][sound], found.rows["converged"][sound]
     counts = {"points": converged.size, "converged": int(converged.sum())}
-    if "solved_by" in found.rows:
+    if "solved_by" in found.rows and not store.variables["solved_by"].is_measured:
         chosen = found.rows["solved_by"][sound][..., 0]
         counts |= {name: int((chosen == k).sum()) for k, name in enumerate(METHODS)}
     return found._replace(rows={}), counts, power_sums(rho.reshape(sound.size, -1, rho.shape[-1]))
