@@ -1,7 +1,8 @@
 """Every variable that a result can hold: its dimensions, type and meaning, and what asks for it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Variable:
     meaning: str
     option: str | None = None  # the setting that asks for it, if it is not always there
     dtype: str = "float64"
-    fill: float = math.nan  # what a store holds for a sample that is not done
+    fill: float = field(default=math.nan, compare=False)  # stored for a sample that is not done
     in_limit_only: bool = False  # empty at a finite n
 
     @property
@@ -39,6 +40,8 @@ class Variable:
 
 
 _LAM = ("lam",)
+_of_population = partial(Variable, _LAM, in_limit_only=True)
+_flag_of_population = partial(_of_population, dtype="bool", fill=False)
 VARIABLES = {
     "rho": Variable(_LAM, "spectral density"),
     "rho_stderr": Variable(_LAM, "standard error of the spectral density", "is_noisy"),
@@ -68,12 +71,14 @@ VARIABLES = {
     "ln_rho_histogram": Variable(
         ("ln_rho", "lam"), "fraction of the nodes in each bin of ln ρ_i", "localization"
     ),
-    "growth": Variable(
-        _LAM, "growth rate of small imaginary parts", "localization", in_limit_only=True
-    ),
-    "transfer_eigenvalue": Variable(
-        _LAM, "top eigenvalue of the transfer operator", "localization", in_limit_only=True
-    ),
+    "growth": _of_population("growth rate of small imaginary parts", "localization"),
+    "growth_stderr": _of_population("standard error of the growth rate", "localization"),
+    "transfer_eigenvalue": _of_population("transfer eigenvalue", "localization"),
+    "transfer_eigenvalue_stderr": _of_population("standard error of Λ", "localization"),
+    "has_states": _flag_of_population("whether the population met a state", "localization"),
+    "unresolved": _flag_of_population("whether Λ has not converged", "localization"),
+    "few_members": _flag_of_population("whether a few members carry a mean"),
+    "drifting": _flag_of_population("whether the population has not settled"),
     "solved_by": Variable(_LAM, "the method that auto chose", "is_auto", "int8", -1),
     "matrix_size": Variable((), "number of the sample's eigenvalues", "resolvent", "int64", 0),
     "fingerprint": Variable((), "checksum of the sample's matrix", None, "int64", -1),
