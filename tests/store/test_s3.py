@@ -102,3 +102,47 @@ def test_a_conflict_on_s3_is_tried_again_but_not_for_ever(monkeypatch):
     conflicts[0] = 100
     with pytest.raises(OSError, match="conflicting"):
         bucket.update("file", lambda _: b"never")
+
+
+@pytest.mark.parametrize(
+    ("culprit", "dropped"),
+    [("service", []), ("library", ["If-Match"]), ("service", ["If-None-Match", "If-Match"])],
+)
+def test_conditions_without_effect_are_warned_of_before_a_run(
+    monkeypatch, caplog, culprit, dropped
+):
+    url = f"s3://spectra/{culprit}{len(dropped)}.zarr"
+    s3fs = Bucket(url)._fs
+    call, events = s3fs.call_s3, s3fs.s3.meta.events
+
+    def without_arguments(method, **arguments):
+        unknown = [header.replace("-", "") for header in dropped]
+        return call(method, **{key: arguments[key] for key in arguments.keys() - unknown})
+
+    def without_headers(request, **_):
+        for header in dropped:
+            del request.headers[header]
+
+    if culprit == "library":
+        monkeypatch.setattr(s3fs, "call_s3", without_arguments)
+    else:
+        events.register("before-sign.s3.PutObject", without_headers)
+    try:
+        assert compute(tiny(2), url).written == 2
+        warned = [text for text in caplog.messages if "Conditional writes" in text]
+        assert len(warned) == bool(dropped)
+        assert all(f"({', '.join(dropped)}) have no effect on {url}" in text for text in warned)
+        assert Bucket(url).has_locks() == (not dropped)
+    finally:
+        events.unregister("before-sign.s3.PutObject", without_headers)
+    assert not list(Bucket(url).keys("done/.dcavity/runs"))
+    monkeypatch.setattr(Bucket, "_address", lambda *_: pytest.fail("reading needs no write"))
+    assert dcavity.open_results(url).done.all()
+
+
+def test_another_runs_trial_write_leaves_a_place_vacant():
+    bucket = Bucket("s3://spectra/vacant.zarr")
+    bucket.update("done/.dcavity/runs/trial", lambda _: b"first")
+    assert bucket.is_vacant()
+    bucket.update("notes.txt", lambda _: b"mine")
+    assert not bucket.is_vacant()
