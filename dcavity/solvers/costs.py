@@ -63,3 +63,7 @@ EXACT_TERM = 8e-9
 EXACT_RESOLVENT_TERM = 2e-8
 EXACT_LOCAL_TERM = 2e-8
 EXACT_LOCALIZATION_TERM = 4e-8
+
+# Extreme eigenvalues, for one product with the matrix
+EXTREMES_PRODUCT = 2e-5
+EXTREMES_ITEM = 3e-9

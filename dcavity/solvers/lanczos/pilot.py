@@ -1,5 +1,6 @@
 """A few Lanczos steps in plain numpy, which tell where the spectrum lies and need no kernel."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Jacobi(NamedTuple):
 
 def spectral_range(operator: Operator, steps: int = 64) -> tuple[float, float]:
     """The least and greatest eigenvalue, from inside and to about 1 % of their distance."""
-    low, high = _coefficients(operator, steps).range()
+    low, high = _from_random_start(operator, steps).range()
     # Else the last digit of an end such as 0 would decide how far a default grid reaches.
     slack = 1e-10 * (high - low)
     return low - slack, high + slack
@@ -40,7 +41,7 @@ def spectral_range(operator: Operator, steps: int = 64) -> tuple[float, float]:
 
 def pilot(operator: Operator) -> Jacobi:
     """As many steps as cost little beside a solve."""
-    return _coefficients(operator, 32 if work(operator) < 10**6 else 16)
+    return _from_random_start(operator, 32 if work(operator) < 10**6 else 16)
 
 
 def work(operator: Operator) -> int:
@@ -80,12 +81,14 @@ def precision(operator: Operator, request: Request) -> np.dtype:
     return np.dtype(np.float32 if resolution(operator, request.epsilon) <= limit else np.float64)
 
 
-def _coefficients(operator: Operator, steps: int) -> Jacobi:
-    current = np.random.default_rng(0).standard_normal(operator.size).astype(operator.matrix.dtype)
-    current /= _dot(current, current) ** 0.5
+def coefficients(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, steps: int
+) -> Jacobi:
+    """The recursion from `start`, for a Hermitian operator with entries of order one."""
+    current = start / _dot(start, start) ** 0.5
     previous, beta, found = np.zeros_like(current), 0.0, []
     for _ in range(steps):
-        following = operator.apply(current) / operator.scale - beta * previous
+        following = apply(current) - beta * previous
         alpha = _dot(current, following)
         following -= alpha * current
         beta = _dot(following, following) ** 0.5
@@ -93,7 +96,13 @@ def _coefficients(operator: Operator, steps: int) -> Jacobi:
         if beta < 1e-14:  # The start lies in an invariant subspace, now spanned.
             break
         previous, current = current, following / beta
-    return Jacobi(*np.transpose(found) * operator.scale)
+    return Jacobi(*np.transpose(found))
+
+
+def _from_random_start(operator: Operator, steps: int) -> Jacobi:
+    start = np.random.default_rng(0).standard_normal(operator.size).astype(operator.matrix.dtype)
+    alpha, beta = coefficients(lambda x: operator.apply(x) / operator.scale, start, steps)
+    return Jacobi(alpha * operator.scale, beta * operator.scale)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
