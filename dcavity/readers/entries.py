@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcavity.errors import InputError
-from dcavity.readers.files import check_shape
+from dcavity.readers.files import check_shape, damaged
 from dcavity.readers.matrix import LabelledMatrix, count, option
 from dcavity.readers.options import Reading
 from dcavity.readers.symmetry import HOW_TO_SYMMETRIZE, require_real
@@ -179,9 +179,12 @@ def to_sparse(array: Any) -> sp.csr_array:
         return sp.csr_array((array[row, column].astype(dtype), (row, column)), shape=array.shape)
     if hasattr(array, "check_format"):
         # A wild index would make scipy write outside its arrays.
-        array.check_format(full_check=True)
+        try:
+            array.check_format(full_check=True)
+        except ValueError as error:
+            raise damaged(error) from None
         if (np.diff(array.indptr) < 0).any():
-            raise ValueError("its index pointers decrease")
+            raise damaged("its index pointers decrease")
     return sp.csr_array(array.astype(dtype))
 
 
@@ -215,15 +218,37 @@ def from_entries(
 
 
 def choose_variable(shapes: Mapping[str, tuple[int, ...]], reading: Reading) -> str:
-    """The variable that the user named, or else SuiteSparse's, or else the only matrix."""
-    names = [name for name, shape in shapes.items() if min(shape) > 1] or list(shapes)
-    if reading.variable is not None:
-        names = [reading.variable]
+    """The variable that the user named, or else SuiteSparse's, or else the one plausible matrix."""
+    held = ", ".join(list(shapes)[:50])
+    matrices = [name for name, shape in shapes.items() if min(shape) > 1]
+    if reading.variable is not None and shapes:
+        found = [reading.variable] * (reading.variable in shapes)
     elif "Problem.A" in shapes:
-        names = ["Problem.A"]
-    if len(names) != 1 or names[0] not in shapes:
+        found = ["Problem.A"]
+    elif len(shapes) == 1 and min(*shapes.values()) > 0:
+        found = list(shapes)
+    elif not matrices:
         raise InputError(
-            f"choose a matrix with {option('variable')}: the file holds "
-            f"{', '.join(list(shapes)[:50]) or 'none'}."
+            f"the file holds no matrix, only numbers and vectors: {held}."
+            if shapes
+            else "the file holds no matrix: no variable is a two-dimensional array of numbers."
         )
-    return names[0]
+    else:
+        found = [
+            name
+            for name in matrices
+            if all(_is_node_data(shapes[k], shapes[name]) for k in matrices if k != name)
+        ]
+        if others := [k for k in shapes if found and k != found[0]]:
+            reading.notes.append(
+                f"took {found[0]} for the matrix, passing over {', '.join(others[:10])}"
+            )
+    if not found:
+        raise InputError(f"choose a matrix with {option('variable')}: the file holds {held}.")
+    return found[0]
+
+
+def _is_node_data(shape: tuple[int, ...], matrix: tuple[int, ...]) -> bool:
+    """Whether an array has a few numbers for each node of a matrix, such as its coordinates."""
+    few = min(matrix) if matrix[0] == matrix[1] else min(*matrix, 4)
+    return max(shape) in matrix and min(shape) < few

@@ -8,14 +8,17 @@ import gzip
 import io
 import lzma
 import re
+import struct
 import tarfile
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path, PurePosixPath
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 from dcavity import resources
 from dcavity.errors import InputError
@@ -29,6 +32,16 @@ ROWS_PER_ENTRY = 10
 # Peak memory while reading, for each byte of the unpacked file.
 BINARY_OVERHEAD, TEXT_OVERHEAD, MARKUP_OVERHEAD = 4, 8, 40
 _PIECE = 2**20
+# These say that a file breaks its format's own rules, and not that a library lacks a feature.
+_DAMAGE = (
+    EOFError,
+    gzip.BadGzipFile,
+    zlib.error,
+    zipfile.BadZipFile,
+    tarfile.ReadError,
+    struct.error,
+    ParseError,
+)
 
 _PACKERS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -77,7 +90,7 @@ def unpacked(data: bytes) -> bytes:
     if unpack is None:
         return data
     free, plain = resources.available_memory(), io.BytesIO()
-    with refusing_damage("compressed"), unpack(io.BytesIO(data)) as stream:
+    with parser_errors("compressed"), unpack(io.BytesIO(data)) as stream:
         piece = stream.read(_PIECE)
         if piece.count(0) == _PIECE:
             raise InputError("the file unpacks to nothing but zero bytes.")
@@ -93,8 +106,13 @@ def unpacked(data: bytes) -> bytes:
     return plain.getvalue()
 
 
+def damaged(reason: object) -> InputError:
+    """The refusal of a file that is known to be unsound."""
+    return InputError(f"the file is truncated or damaged: {reason}.")
+
+
 @contextmanager
-def refusing_damage(kind: str) -> Iterator[None]:
+def parser_errors(kind: str) -> Iterator[None]:
     """Turn the failure of another library's parser into a refusal."""
     try:
         with warnings.catch_warnings():
@@ -103,9 +121,11 @@ def refusing_damage(kind: str) -> Iterator[None]:
             yield
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # The parsers raise a dozen kinds of error on damaged input.
-        reason = " ".join(str(error).split())[:200]
-        raise InputError(f"the {kind} file is truncated or damaged ({reason}).") from error
+    except Exception as error:  # The parsers raise a dozen kinds of error.
+        reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        if isinstance(error, _DAMAGE):
+            raise damaged(reason) from error
+        raise InputError(f"the {kind} file could not be read: {reason}.") from error
 
 
 def library(name: str, kind: str) -> Any:
@@ -120,9 +140,17 @@ def library(name: str, kind: str) -> Any:
 
 # Archives
 
-_COMPANION = re.compile(
+_DOCUMENTATION = re.compile(
     r"(?i)(readme|licen[cs]e|copying|citation|thumbs\.db|meta\.|ent\.|rel\.|\.).*"
-    r"|.*\.(md|html?|pdf|png|jpe?g|svg|bib|rst|py|m|r)"
+    r"|.*\.(md|html?|pdf|png|jpe?g|gif|eps|svg|docx?|tex|bib|rst|ipynb|py|m|r)"
+)
+
+
+# Partitions and coordinates: by the suffixes of Pajek, METIS and DIMACS, and by name.
+_NODE_SUFFIX = re.compile(r"\.(clu|vec|per|cls|hie|nam|part(\.\d+)?|xyz?|co|coords?)$")
+_NODE_WORD = re.compile(
+    r"coord(inate)?s?|xyz?|pos|positions?|layout|partitions?|clusters?|communit(y|ies)|cmty|groups?"
+    r"|membership|labels?|names|nodes?|node(list|names?|labels?)|vertices|attributes|features|metadata"
 )
 
 
@@ -135,7 +163,7 @@ def zip_names(data: bytes) -> list[str] | None:
     """The files in a zip archive, or None if the data do not begin like one."""
     if not data.startswith((b"PK\3\4", b"PK\5\6")):
         return None
-    with refusing_damage("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with parser_errors("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         return [member.filename for member in archive.infolist() if not member.is_dir()]
 
 
@@ -143,12 +171,12 @@ def extract_matrix_file(data: bytes, reading: Reading) -> tuple[str, bytes]:
     """The name and content of the file that holds the matrix."""
     if (names := zip_names(data)) is not None:
         name = _choose_file(names, "zip", reading)
-        with refusing_damage("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with parser_errors("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = archive.getinfo(name).file_size
             check_unpacked(size)
             with archive.open(name) as stream:
                 return name, unpacked(stream.read(size + 1))
-    with refusing_damage("tar"), tarfile.open(fileobj=io.BytesIO(data), mode="r:") as tar:
+    with parser_errors("tar"), tarfile.open(fileobj=io.BytesIO(data), mode="r:") as tar:
         # A link is no file of the archive's own.
         members = {member.name: member for member in tar if member.isreg()}
         member = members[_choose_file(list(members), "tar", reading)]
@@ -159,17 +187,54 @@ def extract_matrix_file(data: bytes, reading: Reading) -> tuple[str, bytes]:
 
 
 def _choose_file(names: list[str], kind: str, reading: Reading) -> str:
+    def listed(paths: list[PurePosixPath]) -> str:
+        return ", ".join(quote(path) for path in paths[:20])
+
     paths = [PurePosixPath(name) for name in names]
-    found = [path for path in paths if reading.variable in (str(path), path.name)]
-    if found:
+    data = [path for path in paths if not _DOCUMENTATION.fullmatch(path.name)]
+    if found := [path for path in paths if reading.variable in (str(path), path.name)]:
         reading.variable = None  # Otherwise it is meant for the file inside.
+    elif len(data) == 1:
+        found = data
     else:
-        found = _likely_files([path for path in paths if not _COMPANION.fullmatch(path.name)])
-    if len(found) != 1:
-        listed = ", ".join(quote(path) for path in (found or paths)[:20]) or "none"
-        raise InputError(f"choose a file with {option('variable')}: the archive holds {listed}.")
-    reading.notes.append(f"{kind} archive, file {quote(found[0])}")
+        found = _likely_files([path for path in data if not _is_node_data(path)])
+    if not found:
+        rest = f", only {listed(paths)}. If one of these is it, name it with {option('variable')}"
+        raise InputError(f"the archive holds no matrix{rest * bool(paths)}.")
+    if len(found) > 1:
+        raise InputError(
+            f"choose a file with {option('variable')}: the archive holds {listed(found)}."
+        )
+    others = listed([path for path in data if path != found[0]])
+    reading.notes.append(
+        f"{kind} archive, file {quote(found[0])}" + f", passing over {others}" * bool(others)
+    )
     return names[paths.index(found[0])]
+
+
+def _stem(name: str) -> str:
+    """A file's name in lower case, without the suffixes that say nothing of its content."""
+    return re.sub(r"^.*/|(\.(txt|csv|tsv|dat|mtx|npy|json|mat|xlsx|gz|bz2|xz))+$", "", name.lower())
+
+
+def _is_node_data(path: PurePosixPath) -> bool:
+    stem = _stem(path.name)
+    return bool(_NODE_SUFFIX.search(stem) or _NODE_WORD.fullmatch(stem))
+
+
+def beside_node_data(names: list[str]) -> str | None:
+    """The one file or sheet beside which all others are named for facts about its nodes.
+
+    >>> beside_node_data(["karate_adjacency.csv", "karate_labels.csv", "node_coords.txt"])
+    'karate_adjacency.csv'
+    >>> beside_node_data(["random.txt", "two_clusters.txt"])
+    """
+    words = {name: re.findall(r"[^\W_]+", _stem(name)) or [""] for name in names}
+    rest = [name for name in names if not _NODE_WORD.fullmatch(words[name][-1])]
+    if len(rest) != 1:
+        return None
+    openings = {words[name][0] for name in names} - {words[rest[0]][0]}
+    return rest[0] if all(map(_NODE_WORD.fullmatch, openings)) else None
 
 
 def _likely_files(paths: list[PurePosixPath]) -> list[PurePosixPath]:
@@ -186,4 +251,5 @@ def _likely_files(paths: list[PurePosixPath]) -> list[PurePosixPath]:
         and all(other.name.startswith(f"{path.stem}_") for other in paths if other != path)
     ]
     edges = [path for path in paths if re.search(r"(?i)(?<![a-z])edge(s|_?list)", path.name)]
-    return konect or suite_sparse or edges or paths
+    alone = beside_node_data([str(path) for path in paths])
+    return konect or suite_sparse or edges or [p for p in paths if alone in (None, str(p))]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -139,7 +139,16 @@ def _listed(names: Iterable[str]) -> str:
     return ", ".join(quote(name) for name in list(names)[:10])
 
 
+class Changing(list[str]):
+    """The several values that one attribute has, as at different times. The last one counts."""
+
+    def __str__(self) -> str:
+        return self[-1]
+
+
 def _as_weight(value: Any) -> complex | None:
+    if isinstance(value, Changing):
+        value = str(value)
     if isinstance(value, complex | np.complexfloating):
         return complex(value) if np.isfinite(value) else None
     try:
@@ -163,6 +172,14 @@ def weigh(data: list[dict[Any, Any]], reading: Reading) -> tuple[str | None, lis
                 f"an edge has the {attribute} {quote(edge[attribute])}, which is not a finite "
                 f"number. Name another attribute with {option('weight')}, or give 'none' there."
             )
+    several = (value for edge in data if isinstance(value := edge.get(attribute), Changing))
+    if changing := [values for values in several if len(set(map(_as_weight, values))) > 1]:
+        reading.doubts.append(
+            f"the {attribute} changes over time, or is given more than once, on "
+            f"{count(len(changing), 'edge')}. One has {_listed(changing[0])}, and of such values "
+            "the last was taken. Export the network at one time, or give "
+            f"{option('weight', 'none')}."
+        )
     if attribute and (without := weights.count([])):
         reading.notes.append(
             f"{count(without, 'edge')} without {quote(attribute)} got the weight 1"
@@ -170,22 +187,43 @@ def weigh(data: list[dict[Any, Any]], reading: Reading) -> tuple[str | None, lis
     return attribute, weights
 
 
+class Link(NamedTuple):
+    """An edge between two ids of nodes, with its attributes."""
+
+    one: Any
+    other: Any
+    data: dict[Any, Any]
+    is_directed: bool
+
+
 def from_graph(graph: Any, kind: str, reading: Reading, *, file: bool = True) -> LabelledMatrix:
-    """The matrix of a networkx graph. The nodes of a `file` go by their label or name."""
-    if not len(graph):
-        raise InputError("the graph has no nodes, so it has no spectrum.")
-    index = {node: k for k, node in enumerate(graph)}
-    names = list(graph)
-    for key in ("name", "label") if file else ():
-        given = [str(name) for _, name in graph.nodes(data=key) if name is not None]
-        names = given if len(set(given)) == len(graph) else names
-    listed = list(graph.edges(data=True))
+    """The matrix of a networkx graph."""
     defaults = graph.graph.get("edge_default") if file else None
     defaults = defaults if isinstance(defaults, dict) else {}
-    attribute, weights = weigh([defaults | data for *_, data in listed], reading)
-    found = Edges()
-    for (one, other, _), weight in zip(listed, weights, strict=True):
-        found.add(index[one], [index[other]], weight, 0)
-    edges, arcs = (Edges(), found) if graph.is_directed() else (found, Edges())
+    is_directed = graph.is_directed()
+    links = [Link(a, b, defaults | data, is_directed) for a, b, data in graph.edges(data=True)]
+    return from_links(dict(graph.nodes(data=True)), links, kind, reading, file=file)
+
+
+def from_links(
+    nodes: dict[Any, dict[Any, Any]],
+    links: list[Link],
+    kind: str,
+    reading: Reading,
+    *,
+    file: bool = True,
+) -> LabelledMatrix:
+    """The matrix of nodes and edges with attributes. The nodes of a `file` go by label or name."""
+    if not nodes:
+        raise InputError("the graph has no nodes, so it has no spectrum.")
+    index = {node: k for k, node in enumerate(nodes)}
+    names = list(nodes)
+    for key in ("name", "label") if file else ():
+        given = [str(data[key]) for data in nodes.values() if data.get(key) is not None]
+        names = given if len(set(given)) == len(nodes) else names
+    attribute, weights = weigh([link.data for link in links], reading)
+    edges, arcs = Edges(), Edges()
+    for (one, other, _, is_directed), weight in zip(links, weights, strict=True):
+        (arcs if is_directed else edges).add(index[one], [index[other]], weight, 0)
     labels = as_labels(names, digits=file)
     return from_edges(kind, labels, edges, arcs, reading, parallel=True, attribute=attribute)

@@ -28,14 +28,19 @@ from dcavity.readers.formats.graph_lines import (
 from dcavity.readers.formats.graph_markup import is_gml, read_gexf, read_gml, read_graphml, xml_root
 from dcavity.readers.formats.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from dcavity.readers.formats.matlab import (
+    is_mat4,
     is_mat5,
     is_mat73,
     is_octave,
-    read_mat5,
+    read_mat,
     read_mat73,
     read_octave,
 )
-from dcavity.readers.formats.matrix_market import is_matrix_market, read_matrix_market
+from dcavity.readers.formats.matrix_market import (
+    is_matrix_market,
+    read_matrix_market,
+    read_without_banner,
+)
 from dcavity.readers.formats.numpy_files import read_npy, read_npz
 from dcavity.readers.formats.spreadsheet import read_xlsx
 from dcavity.readers.matrix import LabelledMatrix, option
@@ -64,7 +69,7 @@ MARKET = Format("Matrix Market", read_matrix_market, _ENTRIES)
 HARWELL_BOEING = Format("Harwell-Boeing", read_harwell_boeing, _ENTRIES)
 NPY = Format(".npy", read_npy, _EDGE_OPTIONS)
 NPZ = Format(".npz", read_npz, _ARRAY)
-MAT = Format("MATLAB .mat", read_mat5, _ARRAY)
+MAT = Format("MATLAB .mat", read_mat, _ARRAY)
 MAT_HDF5 = MAT._replace(read=read_mat73)
 OCTAVE = Format("Octave text", read_octave, (*_ARRAY, "encoding"))
 GML = Format("GML", read_gml, _NETWORK)
@@ -78,10 +83,11 @@ ADJACENCY = Format(
 )
 XLSX = Format(".xlsx", read_xlsx, (*(o for o in _SHEET if o != "separator"), "variable"))
 TABLE = Format("plain table", read_table, (*_SHEET, "encoding"))
+BARE_MTX = TABLE._replace(read=read_without_banner)
 
 _FORMATS_READ = (
     "The formats read are edge lists, adjacency lists and dense tables in text or .xlsx, Matrix "
-    "Market, Harwell-Boeing, .npy, .npz, MATLAB .mat (versions 5 to 7.3), Octave text, GML, "
+    "Market, Harwell-Boeing, .npy, .npz, MATLAB .mat (versions 4 to 7.3), Octave text, GML, "
     "GraphML, GEXF, Pajek, METIS and DIMACS, each perhaps in gzip, bzip2, xz, zip or tar."
 )
 _OTHER_BYTES = {
@@ -142,7 +148,7 @@ def _recognise(data: bytes, name: str, reading: Reading) -> tuple[Format, bytes 
         return binary, data
     # Octave, and MATLAB with -ascii, give text the suffix .mat too.
     if suffix in (".npy", ".npz", ".xlsx") or (suffix == ".mat" and b"\0\0\0\0" in data[: 2**12]):
-        versions = " of MATLAB 5 to 7.3" * (suffix == ".mat")
+        versions = " of MATLAB 4 to 7.3" * (suffix == ".mat")
         raise InputError(
             f"the file is truncated, or is not a {suffix} file{versions}. {_FORMATS_READ}"
         )
@@ -179,7 +185,7 @@ def _binary_format(data: bytes) -> Format | None:
         return NPY
     if is_mat73(data):
         return MAT_HDF5
-    if is_mat5(data):
+    if is_mat5(data) or is_mat4(data):
         return MAT
     for what, magic in _OTHER_BYTES.items():
         if re.match(magic, data):
@@ -188,9 +194,10 @@ def _binary_format(data: bytes) -> Format | None:
 
 
 def _text_format(text: str, suffix: str, reading: Reading) -> Format:
-    # Without its banner, the size line of a Matrix Market file would pass for an edge.
-    if is_matrix_market(text) or suffix == ".mtx":
+    if is_matrix_market(text):
         return MARKET
+    if suffix == ".mtx" and {"format", *_LINES}.isdisjoint(reading.given):
+        return BARE_MTX
     if reading.format in ("metis", "adjacency"):
         return METIS if reading.format == "metis" else ADJACENCY
     if (root := xml_root(text)) in ("graphml", "gexf"):

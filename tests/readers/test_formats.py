@@ -317,7 +317,7 @@ def test_nothing_outside_the_file_is_followed(read, tmp_path):
     for content, message in [
         (GRAPHML.format(entity, "&x;"), "not followed"),
         (GRAPHML.format('<!DOCTYPE graphml [<!ENTITY x "xx">]>', "&x;"), "not followed"),
-        (tar_of({"x.mtx": (str(outside),)}), "holds none"),
+        (tar_of({"x.mtx": (str(outside),)}), "holds no matrix"),
         (mat73(link), "outside the file"),
         (mat73(storage), "outside the file"),
     ]:

@@ -143,20 +143,20 @@ def test_symmetrising(read, rule, pair, single):
         (npz()[:-30], "truncated"),
         (npz(indices=np.array([1, 0, 2, 1, 10**9])), "damaged"),
         (npz(indptr=np.array([0, 10**9, 3, 0])), "damaged"),
-        (npz(data=np.array([print] * 5)), "damaged"),
+        (npz(data=np.array([print] * 5)), "could not be read: Object arrays"),
         (written(np.savez, a=A, b=A), "--variable.*a, b"),
-        (written(np.save, np.array([[print]])), "damaged"),
+        (written(np.save, np.array([[print]])), "could not be read: Object arrays"),
         (written(np.save, np.array([["a"]])), "not numbers"),
         (written(np.save, np.ones((2, 2, 2))), "2 × 2 × 2"),
         (written(np.save, A)[:-3], "truncated"),
         (mat(A=A)[:-5], "truncated"),
         (mat(True, A=A)[:-20], "truncated"),
-        (mat(text="no matrix"), "holds none"),
+        (mat(text="no matrix"), "holds no matrix"),
         (b"MATLAB 7.3".ljust(124) + b"\0\2IM", "damaged"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
-def test_a_damaged_file_is_refused(read, content, message):
+def test_a_bad_file_is_refused(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
 

@@ -62,7 +62,10 @@ def read_pajek(text: str, reading: Reading) -> LabelledMatrix:
                 edges if "edges" in section else arcs, section, words, size, number, line
             )
     if not sections & {*_LISTS, "*matrix"}:
-        raise InputError("the Pajek file has no *Edges, *Arcs or *Matrix: it may be truncated.")
+        raise InputError(
+            "the Pajek file holds no matrix, since it has no *Edges, *Arcs or *Matrix. It may be a "
+            "partition or a vector, or be truncated."
+        )
     if "*matrix" in sections:
         _add_pajek_matrix(edges if left else arcs, cells, size, left)
 

@@ -1,18 +1,18 @@
 """Networks in a markup language: GML, GraphML and Gephi's GEXF."""
 
-import io
 import re
-from typing import Any
-from xml.etree.ElementTree import tostring
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
 from dcavity.errors import InputError
-from dcavity.readers.files import MARKUP_OVERHEAD, check_unpacked, library, refusing_damage
-from dcavity.readers.matrix import LabelledMatrix, count
-from dcavity.readers.network import from_graph
+from dcavity.readers.files import MARKUP_OVERHEAD, check_unpacked, library, parser_errors
+from dcavity.readers.matrix import LabelledMatrix
+from dcavity.readers.network import Changing, Link, from_graph, from_links
 from dcavity.readers.options import Reading
 from dcavity.readers.text import as_western
 
-# GML
+# GML, through networkx
 
 _OPENING = re.compile(r'(?:\s|#.*+|[A-Za-z]\w*+[ \t]+(?:"[^"]*"|[\d.]++))*+graph\s*\[')
 _TOKEN = re.compile(
@@ -35,7 +35,7 @@ def read_gml(text: str, reading: Reading) -> LabelledMatrix:
         raise InputError("a GML file begins with 'graph ['.")
     # networkx refuses parallel edges unless the file declares them.
     text = f"{opening[0]} multigraph 1 {text[opening.end() :]}"
-    with refusing_damage("GML"):
+    with parser_errors("GML"):
         graph = networkx.parse_gml(text.split("\n"), label=None)
     return from_graph(graph, "GML", reading)
 
@@ -52,7 +52,8 @@ def _legible(found: re.Match[str]) -> str:
     }[str(found.lastgroup)]
 
 
-# GraphML and GEXF
+# GraphML and GEXF. networkx declines sound files over parts that are no concern of the matrix,
+# such as colours and times, and over graphs with both directed and undirected edges.
 
 _ROOT = re.compile(
     r"(?s)(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE(?:\[.*?\]|[^>])*+>)*+<(?:\w+:)?([A-Za-z]+)[\s>]"
@@ -65,61 +66,148 @@ def xml_root(text: str) -> str | None:
     return found[1] if found else None
 
 
-def _parse_xml(text: str, kind: str, namespace: str, reading: Reading) -> Any:
-    """The tree, with the format's own elements in the `namespace` that networkx expects."""
+class _Attribute(NamedTuple):
+    """What a file declares about an attribute of its nodes or edges."""
+
+    name: str
+    type: str = "string"
+    default: str | None = None
+
+    def value(self, text: str) -> str:
+        flags = {"true": "1", "false": "0"} if self.type == "boolean" else {}
+        return flags.get(text.strip().lower(), text)
+
+
+def read_graphml(text: str, reading: Reading) -> LabelledMatrix:
+    """Read the one graph of a GraphML file."""
+    root, graph = _parse_xml(text, "GraphML", reading)
+    declared: dict[str, dict[str, _Attribute]] = {"node": {}, "edge": {}}
+    for key in root.iterfind("{*}key"):
+        name = key.get("attr.name", key.get("id", ""))
+        attribute = _Attribute(name, key.get("attr.type", ""), key.findtext("{*}default"))
+        for owner, attributes in declared.items():
+            if key.get("for", "all") in (owner, "all"):
+                attributes[key.get("id", "")] = attribute
+            else:  # Some writers declare every key for one kind of element.
+                attributes.setdefault(key.get("id", ""), attribute._replace(default=None))
+
+    def data_of(element: Element, owner: str) -> dict[str, Any]:
+        items = [item for item in element.iterfind("{*}data") if not len(item)]
+        data = _values(((item.get("key", ""), item.text or "") for item in items), declared[owner])
+        if (label := element.find(f"{{*}}data/*/{{*}}{owner.title()}Label")) is not None:  # yEd's
+            data["label"] = label.text
+        return data
+
+    nodes: dict[str, dict[str, Any]] = {}
+    links, defaults = [], _defaults(declared["edge"])
+
+    def add(graph: Element) -> None:
+        if graph.find("{*}hyperedge") is not None:
+            raise InputError("the GraphML file has hyperedges, which are no entries of a matrix.")
+        for node in graph.iterfind("{*}node"):
+            nodes.setdefault(_required(node, "id"), {}).update(data_of(node, "node"))
+            if node.get("yfiles.foldertype") == "group":
+                for group in node.iterfind("{*}graph"):
+                    add(group)
+        for edge in graph.iterfind("{*}edge"):
+            said = edge.get("directed", "").strip().lower()
+            is_directed = said in ("true", "1") if said else is_directed_graph
+            links.append(_link(edge, defaults | data_of(edge, "edge"), is_directed, nodes))
+
+    is_directed_graph = graph.get("edgedefault") == "directed"
+    add(graph)
+    inner = graph.findall(".//{*}graph/{*}node")
+    if len(graph.findall(".//{*}graph/{*}edge")) + len(graph.findall("{*}edge")) > len(
+        links
+    ) or any(node.get("id") not in nodes for node in inner):
+        raise InputError("the GraphML file nests graphs within nodes. Save it as a flat graph.")
+    reading.notes += ["counted each group of nodes as one more node"] * bool(inner)
+    return from_links(nodes, links, "GraphML", reading)
+
+
+def read_gexf(text: str, reading: Reading) -> LabelledMatrix:
+    """Read a GEXF file of any version. A dynamic graph has every edge that it has at some time."""
+    _, graph = _parse_xml(text, "GEXF", reading)
+    declared: dict[str, dict[str, _Attribute]] = {"node": {}, "edge": {}}
+    for group in graph.iterfind("{*}attributes"):
+        for item in group.iterfind("{*}attribute"):
+            key = item.get("id", "")
+            name = key if key == "weight" else item.get("title", key)
+            attribute = _Attribute(name, item.get("type", ""), item.findtext("{*}default"))
+            declared.get(group.get("class", ""), {})[key] = attribute
+
+    def data_of(element: Element, owner: str, built_in: tuple[str, ...]) -> dict[str, Any]:
+        # Version 1.0 has `id` where later ones have `for`.
+        items = element.iterfind("{*}attvalues/{*}attvalue")
+        pairs = [(item.get("for", item.get("id", "")), item.get("value", "")) for item in items]
+        pairs += [(name, element.attrib[name]) for name in built_in if name in element.attrib]
+        return _values(pairs, declared[owner])
+
+    nodes = {
+        _required(node, "id"): data_of(node, "node", ()) | {"label": node.get("label")}
+        for node in _gexf_nodes(graph)
+    }
+    links, defaults = [], _defaults(declared["edge"])
+    is_directed_graph = graph.get("defaultedgetype") == "directed"
+    for edge in graph.iterfind(".//{*}edges/{*}edge"):
+        kind = edge.get("type")
+        data = defaults | data_of(edge, "edge", ("weight", "cardinal", "label"))
+        is_directed = kind == "directed" or (is_directed_graph and kind != "undirected")
+        links.append(link := _link(edge, data, is_directed, nodes))
+        if kind == "mutual" and is_directed and link.one != link.other:
+            links.append(link._replace(one=link.other, other=link.one))
+    if graph.get("mode") == "dynamic":
+        reading.notes.append("took the nodes and edges of all times together")
+    return from_links(nodes, links, "GEXF", reading)
+
+
+def _gexf_nodes(parent: Element) -> Iterator[Element]:
+    for node in parent.iterfind("{*}nodes/{*}node"):
+        yield from _gexf_nodes(node)
+        yield node
+
+
+def _parse_xml(text: str, kind: str, reading: Reading) -> tuple[Element, Element]:
+    """The outermost element, and its one graph."""
     defused = library("defusedxml", kind)
     check_unpacked(len(text), MARKUP_OVERHEAD)
     fromstring = library("defusedxml.ElementTree", kind).fromstring
-    with refusing_damage(kind):
+    with parser_errors(kind):
         try:
             root = fromstring(as_western(text, reading.notes).lstrip())
         except defused.DefusedXmlException:
             raise InputError(
                 "the XML declares entities or external references, which are not followed."
             ) from None
-    own = root.tag[: root.tag.find("}") + 1]
-    for element in root.iter():
-        if element.tag[: element.tag.find("}") + 1] == own:
-            element.tag = f"{{{namespace}}}{element.tag[len(own) :]}"
-    if (graphs := len(root.findall("{*}graph"))) != 1:
-        raise InputError(f"the {kind} file holds {count(graphs, 'graph')}, where one is needed.")
-    # networkx lets an edge replace another of the same id or key.
-    for number, edge in enumerate(root.iterfind(".//{*}edge")):
-        edge.set("id", str(number))
-    return root
+    if not (graphs := root.findall("{*}graph")):
+        raise InputError(f"the {kind} file holds no matrix, since it has no <graph>.")
+    if len(graphs) > 1:
+        raise InputError(f"the {kind} file holds {len(graphs)} graphs, where one is needed.")
+    return root, graphs[0]
 
 
-def from_whole_graph(graph: Any, root: Any, kind: str, reading: Reading) -> LabelledMatrix:
-    """The matrix, unless networkx has passed over part of the file."""
-    edges, nodes = len(root.findall(".//{*}edge")), root.findall(".//{*}node")
-    if graph.number_of_edges() < edges or any(node.get("id") not in graph for node in nodes):
-        raise InputError(f"the {kind} file nests graphs within nodes. Save it as a flat graph.")
-    return from_graph(graph, kind, reading)
+def _values(pairs: Iterable[tuple[str, str]], declared: dict[str, _Attribute]) -> dict[str, Any]:
+    """An element's attributes by name, from pairs of an attribute's id and a value."""
+    found: dict[str, Changing] = {}
+    for key, text in pairs:
+        attribute = declared.get(key) or _Attribute(key)
+        found.setdefault(attribute.name, Changing()).append(attribute.value(text))
+    return {name: values if len(values) > 1 else values[0] for name, values in found.items()}
 
 
-def read_graphml(text: str, reading: Reading) -> LabelledMatrix:
-    """Read the one graph of a GraphML file."""
-    networkx = library("networkx", "GraphML")
-    root = _parse_xml(text, "GraphML", "http://graphml.graphdrawing.org/xmlns", reading)
-    for key in root.findall("{*}key"):
-        if "attr.name" not in key.attrib and "yfiles.type" not in key.attrib:
-            key.set("attr.name", key.get("id", ""))
-        if key.get("attr.type") != "boolean":  # networkx knows none of graph-tool's vectors.
-            key.set("attr.type", "string")
-        if key.get("for", "all") == "all":  # networkx would not give edges its default.
-            key.set("for", "edge")
-    with refusing_damage("GraphML"):
-        graph = networkx.parse_graphml(tostring(root), force_multigraph=True)
-    return from_whole_graph(graph, root, "GraphML", reading)
+def _defaults(declared: dict[str, _Attribute]) -> dict[str, str]:
+    return {item.name: item.value(item.default) for item in declared.values() if item.default}
 
 
-def read_gexf(text: str, reading: Reading) -> LabelledMatrix:
-    """Read a GEXF file of any version."""
-    networkx = library("networkx", "GEXF")
-    root = _parse_xml(text, "GEXF", "http://www.gexf.net/1.2draft", reading)
-    for attribute in root.iterfind(".//{*}attribute"):
-        if attribute.get("type") != "boolean":  # networkx knows few of the later types.
-            attribute.set("type", "string")
-    with refusing_damage("GEXF"):
-        graph = networkx.read_gexf(io.BytesIO(tostring(root)))
-    return from_whole_graph(graph, root, "GEXF", reading)
+def _link(edge: Element, data: dict[str, Any], is_directed: bool, nodes: dict[str, Any]) -> Link:
+    """An edge, whose ends join the `nodes` if the file has not listed them."""
+    one, other = _required(edge, "source"), _required(edge, "target")
+    nodes.setdefault(one, {})
+    nodes.setdefault(other, {})
+    return Link(one, other, data, is_directed)
+
+
+def _required(element: Element, name: str) -> str:
+    if name not in element.attrib:
+        raise InputError(f"one <{element.tag.rpartition('}')[2]}> has no {name}.")
+    return element.attrib[name]

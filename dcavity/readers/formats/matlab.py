@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from dcavity.errors import InputError
 from dcavity.readers.entries import choose_variable
-from dcavity.readers.files import check_shape, check_unpacked, library, refusing_damage
+from dcavity.readers.files import check_shape, check_unpacked, damaged, library, parser_errors
 from dcavity.readers.matrix import LabelledMatrix
 from dcavity.readers.numbers import numbers_in
 from dcavity.readers.options import Reading
@@ -23,7 +23,7 @@ from dcavity.readers.tables.from_frame import read_array
 from dcavity.readers.text import MAX_ROW, check_lines, content_lines, line_at
 from dcavity.resources import require_memory
 
-# Versions 5 to 7. scipy believes the sizes and indices that they state, so these are checked first.
+# Versions 4 to 7. scipy believes the sizes and indices that they state, so these are checked first.
 
 # Codes of the MAT-file format: types of element, then classes of array.
 _MATRIX, _COMPRESSED = 14, 15
@@ -33,28 +33,39 @@ _MAT_HEADER = 128
 _PIECE = 2**13  # zlib makes at most 8 MiB of it
 
 
+def is_mat4(data: bytes) -> bool:
+    """Whether the data begin like a variable of version 4, which has no mark."""
+    for machine, order in enumerate("<>" if len(data) > 20 else ""):
+        kind, _, _, is_complex, length = struct.unpack_from(order + "5I", data)
+        # The digits of `kind`: byte order, 0, type of number, and full, text or sparse.
+        if re.fullmatch(rf"{machine}0[0-5][0-2]", f"{kind:04}") and is_complex < 2:
+            return re.fullmatch(rb"[!-~][ -~]*\0+", data[20 : 20 + length]) is not None
+    return False
+
+
 def is_mat5(data: bytes) -> bool:
     """Whether the data begin like a MAT-file of version 5 to 7."""
     return data[124:128] in (b"\0\1IM", b"\1\0MI") or data.startswith(b"MATLAB 5.0 MAT-file")
 
 
-def read_mat5(data: bytes, reading: Reading) -> LabelledMatrix:
+def read_mat(data: bytes, reading: Reading) -> LabelledMatrix:
     """Read the one matrix among the variables."""
-    with refusing_damage(".mat"):
+    with parser_errors(".mat"):
         warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
-        found = dict(_mat5_matrices(scipy.io.loadmat(_inflated(data), spmatrix=False)))
+        stream = _inflated(data) if is_mat5(data) else io.BytesIO(data)
+        found = dict(_mat_matrices(scipy.io.loadmat(stream, spmatrix=False)))
         name = choose_variable({name: value.shape for name, value in found.items()}, reading)
         return read_array(found[name], f"MATLAB .mat, variable {name}", reading)
 
 
-def _mat5_matrices(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _mat_matrices(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Every numerical matrix with its dotted name, those inside structs included."""
     for name, value in variables.items():
         if name.startswith("__") or not hasattr(value, "dtype"):
             continue
         if value.dtype.names and value.size == 1:
             fields = dict(zip(value.dtype.names, value.item(), strict=True))
-            yield from _mat5_matrices(fields, f"{prefix}{name}.")
+            yield from _mat_matrices(fields, f"{prefix}{name}.")
         elif value.ndim == 2 and value.dtype.kind in "biufc":
             yield prefix + name, value
 
@@ -82,10 +93,10 @@ def _inflate(body: memoryview, order: str, held: int) -> memoryview:
     check_unpacked(held + length)
     for start in range(_PIECE, len(body), _PIECE):
         if len(element) > length + 16:
-            raise ValueError(f"an element claims {length:,} bytes, but unpacks to more")
+            raise damaged(f"an element claims {length:,} bytes, but unpacks to more")
         element += inflater.decompress(body[start : start + _PIECE])
     if not inflater.eof:
-        raise ValueError("a compressed element is cut short")
+        raise damaged("a compressed element is cut short")
     return memoryview(element)
 
 
@@ -98,7 +109,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             start += 8
             continue
         if length > len(data) - start - 8:
-            raise ValueError(f"an element claims {length:,} bytes, more than the file holds")
+            raise damaged(f"an element claims {length:,} bytes, more than the file holds")
         yield code, data[start + 8 : start + 8 + length]
         start += 8 + length + (0 if code == _COMPRESSED else -length % 8)
 
@@ -112,7 +123,7 @@ def _check_array(body: memoryview, order: str) -> None:
     if kind != _OPAQUE:
         shape = np.frombuffer(next(parts)[1], order + "i4").tolist()
         if min(shape) < 0 or (kind != _SPARSE and math.prod(shape) > len(body)):
-            raise ValueError(f"an array claims a size of {shape}, more than the file holds")
+            raise damaged(f"an array claims a size of {shape}, more than the file holds")
     plain = 0
     for code, part in parts:
         if code == _MATRIX and kind in (_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE):
@@ -123,7 +134,7 @@ def _check_array(body: memoryview, order: str) -> None:
             raise ValueError(f"unknown type of element, {code}")
     # A name, two arrays of indices if sparse, the values, and their imaginary parts.
     if _SPARSE - 1 <= kind < _FUNCTION and plain < 2 + 2 * (kind == _SPARSE) + is_complex:
-        raise ValueError("an array lacks its values")
+        raise damaged("an array lacks its values")
 
 
 # Version 7.3, which is HDF5
@@ -140,7 +151,9 @@ def is_mat73(data: bytes) -> bool:
 def read_mat73(data: bytes, reading: Reading) -> LabelledMatrix:
     """Read the one matrix among the variables."""
     h5py = library("h5py", "MATLAB 7.3")
-    with refusing_damage(".mat"), h5py.File(io.BytesIO(data), "r") as file:
+    if b"\x89HDF" not in data:
+        raise damaged("no HDF5 data follow its header")
+    with parser_errors(".mat"), h5py.File(io.BytesIO(data), "r") as file:
         found = {
             name: (item, shape) for name, item, shape in _mat73_matrices(h5py, file, "", set())
         }

@@ -2,19 +2,23 @@
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
 from dcavity.errors import InputError
 from dcavity.readers.entries import MIRRORS, Entries, from_entries
 from dcavity.readers.files import check_shape
-from dcavity.readers.matrix import LabelledMatrix, count, quote
+from dcavity.readers.matrix import LabelledMatrix, count, option, quote
 from dcavity.readers.numbers import numbers_in, real_table, tidy_columns
 from dcavity.readers.options import Reading
+from dcavity.readers.tables.from_text import read_table
 from dcavity.readers.text import check_lines, content_lines, line_start, numbered_lines, show_line
 
 _BANNER = re.compile(r"(?im)^[ \t]*%{1,2}[ \t]*MatrixMarket[ \t]+(?=matrix|vector)(.*)$")
+_EXPECTED_BANNER = (
+    "a Matrix Market file begins like '%%MatrixMarket matrix coordinate real symmetric'"
+)
 # How many numbers make one value.
 _FIELDS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 
@@ -22,6 +26,27 @@ _FIELDS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer
 def is_matrix_market(text: str) -> bool:
     """Whether a banner stands near the top."""
     return _BANNER.search(text, 0, 2**16) is not None
+
+
+def read_without_banner(text: str, reading: Reading) -> LabelledMatrix:
+    """Read a file named .mtx as an edge list, if a comment gives its size and counts its lines.
+
+    Otherwise its first line may be a size, which would pass for an edge.
+    """
+    lines = sum(1 for _ in content_lines(text, "%#"))
+    top = takewhile(lambda item: item[1].lstrip()[0] in "%#", numbered_lines(text))
+    stated = (_whole_numbers(line.lstrip("# \t"), 3) for _, line in top)
+    if not (sizes := next((found for found in stated if found and found[2] == lines), None)):
+        raise InputError(
+            f"{_EXPECTED_BANNER}, not {quote(next(numbered_lines(text))[1])}, and no comment gives "
+            f"the size for its {count(lines, 'line')}. If it lists edges, give "
+            f"{option('format', 'edges')}."
+        )
+    reading.format = "edges"
+    if sizes[0] != sizes[1]:
+        check_shape((sizes[0], sizes[1]), lines)
+        reading.bipartite, reading.size = True, reading.size or (sizes[0], sizes[1])
+    return read_table(text, reading)
 
 
 def read_matrix_market(text: str, reading: Reading) -> LabelledMatrix:
@@ -68,15 +93,13 @@ def read_matrix_market(text: str, reading: Reading) -> LabelledMatrix:
 
 def _banner(text: str) -> tuple[str, str, str]:
     found = _BANNER.search(text)
-    match found[1].lower().split() if found else []:
+    assert found is not None
+    match found[1].lower().split():
         case ["matrix", "coordinate" | "array" as form, field, symmetry] if (
             field in _FIELDS and symmetry in MIRRORS and (form, field) != ("array", "pattern")
         ):
             return form, field, symmetry
-    raise InputError(
-        "a Matrix Market file begins like '%%MatrixMarket matrix coordinate real symmetric', "
-        f"not {quote(found[0] if found else next(numbered_lines(text))[1])}."
-    )
+    raise InputError(f"{_EXPECTED_BANNER}, not {quote(found[0])}.")
 
 
 def _content(text: str, first: int = 1) -> Iterator[tuple[int, str]]:

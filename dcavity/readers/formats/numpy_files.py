@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcavity.readers.entries import choose_variable
-from dcavity.readers.files import check_unpacked, refusing_damage
+from dcavity.readers.files import check_unpacked, damaged, parser_errors
 from dcavity.readers.matrix import LabelledMatrix
 from dcavity.readers.options import Reading
 from dcavity.readers.tables.from_frame import read_array
@@ -20,14 +20,14 @@ _PARTS = (("data", "indices", "indptr", "shape"), ("data", "row", "col", "shape"
 
 def read_npy(data: bytes, reading: Reading) -> LabelledMatrix:
     """Read what `numpy.save` wrote."""
-    with refusing_damage(".npy"):
+    with parser_errors(".npy"):
         _shape(io.BytesIO(data), len(data))
         return read_array(np.load(io.BytesIO(data)), "numpy .npy", reading)
 
 
 def read_npz(data: bytes, reading: Reading) -> LabelledMatrix:
     """Read what `scipy.sparse.save_npz` or `numpy.savez` wrote."""
-    with refusing_damage(".npz"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with parser_errors(".npz"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_unpacked(sum(member.file_size for member in archive.infolist()))
         shapes = {}
         for member in archive.infolist():
@@ -57,8 +57,8 @@ def _shape(stream: IO[bytes], size: int) -> tuple[int, ...]:
         shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
-    if not dtype.hasobject and math.prod(shape) * max(dtype.itemsize, 1) > size:
-        raise ValueError(f"an array claims a size of {shape}, more than the file holds")
+    if not dtype.hasobject and math.prod(shape) * max(dtype.itemsize, 1) > size - stream.tell():
+        raise damaged(f"an array claims a size of {shape}, more than the file holds")
     return shape
 
 

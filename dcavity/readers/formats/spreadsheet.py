@@ -7,7 +7,13 @@ import zipfile
 from typing import Any
 
 from dcavity.errors import InputError
-from dcavity.readers.files import TEXT_OVERHEAD, check_unpacked, library, refusing_damage
+from dcavity.readers.files import (
+    TEXT_OVERHEAD,
+    beside_node_data,
+    check_unpacked,
+    library,
+    parser_errors,
+)
 from dcavity.readers.matrix import LabelledMatrix, option, quote
 from dcavity.readers.options import Reading
 from dcavity.readers.tables.from_text import read_table
@@ -20,7 +26,7 @@ def read_xlsx(data: bytes, reading: Reading) -> LabelledMatrix:
     """Read the sheet that the user named, or else the only one that holds a table."""
     library("defusedxml", ".xlsx")  # openpyxl parses with it if it is there.
     openpyxl = library("openpyxl", ".xlsx")
-    with refusing_damage(".xlsx"):
+    with parser_errors(".xlsx"):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             check_unpacked(sum(member.file_size for member in archive.infolist()), TEXT_OVERHEAD)
         book = openpyxl.load_workbook(
@@ -32,15 +38,18 @@ def read_xlsx(data: bytes, reading: Reading) -> LabelledMatrix:
         book.close()
     # A sheet of remarks has no rows of several cells.
     tables = {name: text for name, text in texts.items() if len(_CELLS.findall(text, 0, 2**16)) > 1}
-    if len(texts := tables or texts) != 1:
+    if not (texts := tables or texts) and reading.variable is None:
+        raise InputError("the workbook holds no matrix: its sheets are empty.")
+    name = next(iter(texts)) if len(texts) == 1 else beside_node_data(list(texts))
+    if name is None:
         raise InputError(
             f"choose a filled sheet with {option('variable')}: the file holds "
             f"{', '.join(map(quote, sheets))}."
         )
-    ((name, text),) = texts.items()
-    reading.notes.append(f".xlsx, sheet {quote(name)}")
+    others = ", ".join(quote(other) for other in texts if other != name)
+    reading.notes.append(f".xlsx, sheet {quote(name)}" + f", passing over {others}" * bool(others))
     reading.separator = "\t"
-    return read_table(text, reading)
+    return read_table(texts[name], reading)
 
 
 def _as_text(sheet: Any) -> str:

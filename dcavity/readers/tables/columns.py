@@ -179,6 +179,44 @@ def doubt_columns(
     )
 
 
+def doubt_square(layout: Layout, chosen: list[int], values: list[np.ndarray]) -> str | None:
+    """The doubt about mirroring a list whose two columns of numbers end far apart.
+
+    So do those of a rectangular matrix, but also those of a tree, or of one triangle of a sparse
+    network. The limits keep such networks, and chance in short lists, from raising the doubt.
+    """
+    one, other = values[:2]
+    names = [layout.names[k] for k in chosen[:2]] if layout.names else []
+    is_network = has_known_ends(names) and bare_name(names[0]) not in ("i", "row", "rowid")
+    if is_network or object in (one.dtype, other.dtype) or one.max() == other.max():
+        return None
+    long, short = (one, other) if one.max() > other.max() else (other, one)
+    first, last = int(min(long.min(), short.min())), int(short.max())
+    # Nodes in any order would fall into both columns, up to the last few.
+    beyond = int(np.count_nonzero(long > last))
+    above = int(np.count_nonzero(long < short))
+    loops = int(np.count_nonzero(long == short))
+    within = len(long) - beyond - loops
+    ratio = (int(long.max()) + 1 - first) / (last + 1 - first)
+    is_triangle = above in (0, within)
+    if beyond >= 12 and ratio >= 1.05 and within < 4 * above < 3 * within:
+        is_likely = True
+    elif len(values) < 3 or beyond < (2 if loops else 5) or beyond == len(long):
+        is_likely = False
+    elif loops or not is_triangle:
+        is_likely = ratio >= (1.5 if is_triangle else 1.2)
+    else:  # A tree has fewer edges than nodes.
+        is_likely = ratio >= 2 and len(long) >= len(ranked(np.concatenate([one, other]))[0])
+    if not is_likely:
+        return None
+    return (
+        f"column {layout.title(chosen[0])} runs to {one.max()} and column "
+        f"{layout.title(chosen[1])} to {other.max()}, but each {layout.unit} was mirrored as an "
+        f"edge of one network. If these are the entries of a rectangular matrix, give "
+        f"{option('bipartite')}; if not, --no-bipartite (bipartite=False)."
+    )
+
+
 def _is_weight(names: list[str], chosen: list[int]) -> bool:
     one, other, name = map(bare_name, names)
     if name == "x":  # R's word for the entries of a sparse matrix, and for row numbers.

@@ -23,7 +23,7 @@ from dcavity.readers.tables.cells import (
     read_labels,
     read_weights,
 )
-from dcavity.readers.tables.columns import RAGGED, choose_columns, doubt_columns
+from dcavity.readers.tables.columns import RAGGED, choose_columns, doubt_columns, doubt_square
 from dcavity.readers.tables.header import Layout, find_layout, has_known_ends
 from dcavity.readers.tables.isolated_nodes import (
     add_isolated,
@@ -221,6 +221,7 @@ def _is_header(cells: list[str], layout: Layout) -> bool:
 
 # From the chosen columns to a matrix. DataFrames and arrays join here.
 
+_NETWORK = re.compile(r"(?i)\b((un)?directed|nodes|vertices)\b")
 _DIRECTED = re.compile(
     r"(?i)(?<!not )(?<![\w-])directed\b(?!\W*(false|no|0)\b)(?!.*unordered pair)|\bdigraph\b"
 )
@@ -300,6 +301,12 @@ def _doubt_guesses(
         check_size_line(layout.sample[0], values, reading)
     is_guess = reading.columns is None and reading.weight is None
     if is_guess and (doubt := doubt_columns(layout, listed.chosen, values, bipartite)):
+        reading.doubts.append(doubt)
+    is_network = reading.bipartite is not None or reading.symmetrize or reading.size
+    is_network = is_network or any(_NETWORK.search(line) for _, line in listed.remarks)
+    if not (is_network or reading.doubts[known:]) and (
+        doubt := doubt_square(layout, listed.chosen, values)
+    ):
         reading.doubts.append(doubt)
     return reading.doubts[known:]
 
