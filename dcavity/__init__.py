@@ -4,7 +4,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from dcavity.analysis import accessor as _accessor  # noqa: F401 (registers ds.dcavity)
+from dcavity import accessor as _accessor  # noqa: F401 (registers ds.dcavity)
 from dcavity.errors import AccuracyWarning, DcavityError, InputError, SampleError
 
 if TYPE_CHECKING:

@@ -1,14 +1,13 @@
 """Small real stores for the tests of analysis, computed in this process."""
 
 import numpy as np
+import running
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import dcavity
 from dcavity.cli.main import app
-from dcavity.output.figure import new_figure
-from dcavity.runner.coordinator import execute
-from dcavity.runner.plan import Plan
+from dcavity.output.style import new_figure
 
 
 def compute(store, ensemble, grid=(-4, 4, 41), *, share=None, **settings):
@@ -17,7 +16,7 @@ def compute(store, ensemble, grid=(-4, 4, 41), *, share=None, **settings):
         grid = dict(zip(("start", "stop", "points"), grid, strict=True))
     settings = {"samples": 6, "epsilon": 0.2, "diagonalize": True} | settings
     experiment = dcavity.Experiment(ensemble=ensemble, grid=grid, **settings)
-    execute(Plan(experiment, store, share), None)
+    running.compute(experiment, store, share)
     return dcavity.open_results(store)
 
 

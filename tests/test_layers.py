@@ -14,7 +14,9 @@ LAYERS = [
     {"experiment", "sample", "diagnostics", "density", "peaks", "infinite"},
     {"store"},
     {"runner"},
-    {"analysis", "output"},
+    {"analysis"},
+    {"output"},
+    {"accessor"},
     {"cli", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import dcavity
-from dcavity.analysis.accessor import Accessor
+from dcavity.accessor import Accessor
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

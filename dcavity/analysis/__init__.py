@@ -1,1 +1,1 @@
-"""Statistics, tables and figures from stored results."""
+"""The numbers behind ``ds.dcavity``: means over samples, and what follows from them."""

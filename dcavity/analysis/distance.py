@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcavity.analysis import spectrum
 from dcavity.analysis.bins import bins_of
-from dcavity.analysis.statistics import mean_and_error, powers
-from dcavity.analysis.stored import coordinate, experiment_of, finished
+from dcavity.analysis.eigenvalues import count_on, curves, in_bins, pooled, remove_peaks, spectra
+from dcavity.analysis.means import mean_and_error, powers
+from dcavity.analysis.stored import coordinate, experiment_of, finished, sample_numbers
 from dcavity.solvers.exact.dense import broaden
 
 _RESULTS = ("distance", "noise", "noise_std", "noise_unpaired", "compared")
@@ -27,11 +27,10 @@ def distance(ds: xr.Dataset) -> xr.Dataset:
     """The relative L1 distance and its noise, for each ε and each point of the sweep."""
     epsilon = coordinate(ds, "epsilon").drop_vars(["sample", "lam"], errors="ignore")
     lam = np.atleast_1d(coordinate(ds, "lam").values)
-    eigenvalues = spectrum.spectra(ds).drop_vars("lam", errors="ignore")
+    eigenvalues = spectra(ds).drop_vars("lam", errors="ignore")
     rho = finished(ds, "rho").drop_vars("lam")
     rho = rho if "lam" in rho.dims else rho.expand_dims("lam")
     rho = rho.chunk(lam=-1) if rho.chunks else rho
-    indices = xr.DataArray(rho["sample"].values, {"sample": rho["sample"].values}, "sample")
     binned = (epsilon == 0).any() or experiment_of(ds).grid.points > 1
     left, right = bins_of(ds) if binned else (lam - 1, lam + 1)
     # A window that is not centred on its point would take the density's slope for an error.
@@ -40,7 +39,7 @@ def distance(ds: xr.Dataset) -> xr.Dataset:
     # One reduction of all the sums together, so that each chunk is read once and then released.
     sums = _apply(
         partial(_sums, lam, reach),
-        [*(spectrum.pooled(ds, values) for values in (rho, eigenvalues, indices)), epsilon],
+        [*(pooled(ds, values) for values in (rho, eigenvalues, sample_numbers(rho))), epsilon],
         [["sample", "lam"], ["sample", "index"], ["sample"], []],
         {"term": _TERMS, "lam": lam.size},
     ).sum("pool", skipna=False)
@@ -54,27 +53,27 @@ def _sums(
     reach: np.ndarray,
     cavity: np.ndarray,
     eigenvalues: np.ndarray,
-    indices: np.ndarray,
+    numbers: np.ndarray,
     epsilon: float,
 ) -> np.ndarray:
     """Everything that `_summary` needs from one pool of samples, summed over them."""
     if epsilon:
-        exact = spectrum.curves(broaden, lam, eigenvalues, epsilon)
+        exact = curves(broaden, lam, eigenvalues, epsilon)
         bend = on_point = np.zeros_like(exact)
     else:
         # The cavity method gives point values of the continuous part. So the Dirac peaks are
         # taken out, and the rest is counted in a narrow window around each point.
-        continuous, sides = spectrum.remove_peaks(eigenvalues), np.array([-reach, reach])
+        continuous, sides = remove_peaks(eigenvalues, numbers), np.array([-reach, reach])
         exact, whole = (
-            spectrum.curves(partial(spectrum.in_bins, edges=lam + part * sides), lam, continuous)
+            curves(partial(in_bins, edges=lam + part * sides), lam, continuous)
             for part in (_WINDOW, 1)
         )
-        bend, on_point = whole - exact, spectrum.curves(spectrum.count_on, lam, eigenvalues)
+        bend, on_point = whole - exact, curves(count_on, lam, eigenvalues)
     # Both methods see the same matrices, so some of their scatter cancels sample by sample.
     difference = cavity - exact
     paired = ~np.isnan(difference)
     averaged = difference, cavity, np.where(paired, exact, np.nan), bend, on_point
-    seeds = np.nan_to_num(indices).astype(int)
+    seeds = np.nan_to_num(numbers).astype(int)
     signs = np.transpose([np.random.default_rng(k).choice([-1.0, 1.0], _RESAMPLES) for k in seeds])
     flips = [signs @ np.nan_to_num(difference), signs @ paired]
     return np.concatenate([*(powers(values).sum(axis=0).T for values in averaged), *flips])
@@ -88,15 +87,15 @@ def _summary(widths: np.ndarray, sums: np.ndarray) -> np.ndarray:
     # A window cannot stand for a point where the density bends sharply, at a singularity or a band
     # edge, nor right on a Dirac peak. The eigenvalues alone decide where that is, so that the
     # cavity values cannot excuse their own errors.
-    compared = (sums[0] > 1) & (abs(bend) <= _SIGNIFICANT * bend_error) & (on_point == 0)
-    widths = widths[compared]
+    samples = sums[0]  # the zeroth power of the first curve
+    compared = (samples > 1) & (abs(bend) <= _SIGNIFICANT * bend_error) & (on_point == 0)
+    widths, samples = widths[compared], samples[compared]
     weight = exact[compared] @ widths
     if not weight:
         return np.array([np.nan] * 4 + [compared.mean()])
 
     # Were the differences mere scatter, each could as well have the other sign. Flipping whole
     # samples keeps the correlations along λ, which set how much the distance itself scatters.
-    samples = sums[0, compared]
     flipped, balance = np.split(sums[3 * _CURVES :, compared], 2)
     by_chance = (flipped - balance * difference[compared]) / np.sqrt(samples * (samples - 1))
     noise = abs(by_chance) @ widths / weight

@@ -1,4 +1,4 @@
-"""The cumulative density and the moments, sample by sample."""
+"""Integrals of the density: its cumulative, its moments, and counts of eigenvalues in intervals."""
 
 from __future__ import annotations
 
@@ -8,10 +8,21 @@ import numpy as np
 import xarray as xr
 from scipy.integrate import cumulative_trapezoid
 
-from dcavity.analysis import spectrum
-from dcavity.analysis.statistics import average
-from dcavity.analysis.stored import ascending, coordinate, experiment_of, finished, means_exact
+from dcavity.analysis import means
+from dcavity.analysis.bins import halfway, is_logarithmic
+from dcavity.analysis.eigenvalues import count_up_to, each_spectrum, fraction_up_to, spectra
+from dcavity.analysis.means import average, make_room, results
+from dcavity.analysis.stored import (
+    ascending,
+    asks_for_exact,
+    coordinate,
+    experiment_of,
+    finished,
+    methods_used,
+    select,
+)
 from dcavity.errors import InputError
+from dcavity.solvers.request import is_real
 
 _EXACT = "From all eigenvalues, without broadening."
 _COUNTED = "From `integrated`: all eigenvalues, at epsilon > 0 under the Lorentzian."
@@ -31,7 +42,7 @@ def cumulative(ds: xr.Dataset, *, method: str, add_peaks: bool) -> xr.Dataset:
         return cumulative_trapezoid(rho, lam.values, initial=0) + weights @ passed
 
     if _is_exact(ds, method, add_peaks):
-        weight = spectrum.each_spectrum(spectrum.share_up_to, lam, spectrum.spectra(ds))
+        weight = each_spectrum(fraction_up_to, lam, spectra(ds))
         covers = _EXACT
     elif experiment_of(ds).resolvent and "integrated" in ds:
         weight, covers = finished(ds, "integrated"), _COUNTED
@@ -54,8 +65,8 @@ def moments(ds: xr.Dataset, orders: Sequence[int], *, method: str, add_peaks: bo
         return (rho * step) @ lam[:, None] ** k + weights @ peaks[:, None] ** k
 
     if _is_exact(ds, method, add_peaks):
-        moment = spectrum.each_spectrum(
-            lambda eigenvalues, _: (eigenvalues[:, None] ** k).mean(0), order, spectrum.spectra(ds)
+        moment = each_spectrum(
+            lambda eigenvalues, _: (eigenvalues[:, None] ** k).mean(0), order, spectra(ds)
         )
         covers = _EXACT
     else:
@@ -65,7 +76,7 @@ def moments(ds: xr.Dataset, orders: Sequence[int], *, method: str, add_peaks: bo
 
 
 def _is_exact(ds: xr.Dataset, method: str, add_peaks: bool) -> bool:
-    if (exact := means_exact(ds, method)) and add_peaks:
+    if (exact := asks_for_exact(ds, method)) and add_peaks:
         raise InputError("add_peaks is for method='cavity': the eigenvalues include the peaks")
     return exact
 
@@ -101,3 +112,73 @@ def _integrate(
         keep_attrs=False,
     ).assign_coords({dim: along.values})
     return found, _ON_GRID + (" not stored." if add_peaks else ".")
+
+
+def histogram(ds: xr.Dataset, *, method: str, continuous: bool) -> xr.Dataset:
+    """The mean density in bins, from the eigenvalues or from `integrated`."""
+    if not asks_for_exact(ds, method):
+        if continuous:
+            raise InputError("continuous is for method='exact': at epsilon = 0, mean() gives that")
+        return between_points(ds)
+    if "eigenvalues" not in ds and "integrated" in ds:
+        raise InputError(
+            "there are no eigenvalues, which 'diagonalize' stores. "
+            "histogram(method='cavity') counts the states without them."
+        )
+    return means.histogram(ds, continuous=continuous)
+
+
+def between_points(ds: xr.Dataset) -> xr.Dataset:
+    """The mean density in the bins (λ_k, λ_k+1] between the selected points."""
+    below, lam = finished(ds, "integrated"), ascending(ds, "a histogram")
+    centres = halfway(lam, logarithmic=is_logarithmic(lam))
+    density = below.diff("lam").assign_coords(lam=centres) / xr.DataArray(np.diff(lam), dims="lam")
+    edges = {"lam_left": ("lam", lam[:-1]), "lam_right": ("lam", lam[1:])}
+    return make_room(average(density, "rho"), edges).assign_coords(edges)
+
+
+def count_variance(ds: xr.Dataset, start: float, stop: float | None, *, method: str) -> xr.Dataset:
+    """The mean and the variance over samples of the number of eigenvalues in (start, stop]."""
+    for name, end in (("start", start), ("stop", start if stop is None else stop)):
+        if not (is_real(end) and np.isfinite(end)):
+            raise InputError(f"{name} must be one finite number, not {end!r}")
+    if stop is not None and stop <= start:
+        raise InputError(f"start = {float(start):g} must be less than stop = {float(stop):g}")
+    counts = (_counted if asks_for_exact(ds, method) else _integrated)(ds, float(start), stop)
+    mean = average(counts, "count")
+    counts = make_room(counts, map(str, mean.data_vars))
+    # Powers of the counts themselves would cancel all digits of a large matrix's fourth moment.
+    squares = (counts - mean["count"]) ** 2
+    n = mean["samples"].where(mean["samples"] > 1)
+    variance, fourth = squares.sum("sample") / (n - 1), (squares**2).sum("sample") / n
+    error = np.sqrt((fourth - variance**2 * (n - 3) / (n - 1)).clip(0) / n.where(n > 3))
+    return results({**mean.data_vars, "count_variance": variance, "count_variance_stderr": error})
+
+
+def _counted(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
+    def between(eigenvalues: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        return count_up_to(eigenvalues, stops) - count_up_to(eigenvalues, start)
+
+    stops = _beyond(ds, start)["lam"] if stop is None else xr.DataArray(float(stop), name="lam")
+    return each_spectrum(between, stops, spectra(ds))
+
+
+def _integrated(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
+    first = select(ds, {"lam": start})
+    below = finished(first, "integrated").drop_vars("lam")
+    if "lanczos" in methods_used(ds):
+        raise InputError(
+            "the noise of the lanczos method would pass for variance of the count. Use another "
+            "method in the experiment, or diagonalize = true and count_variance(method='exact')."
+        )
+    last = _beyond(ds, first["lam"].item()) if stop is None else select(ds, {"lam": float(stop)})
+    return (finished(last, "integrated") - below) * finished(ds, "matrix_size")
+
+
+def _beyond(ds: xr.Dataset, start: float) -> xr.Dataset:
+    lam = coordinate(ds, "lam").values
+    # An even grid holds a round number only within rounding.
+    beyond = lam > start + 1e-9 * np.diff(np.unique(lam)).min(initial=1)
+    if not lam.ndim or not beyond.any():
+        raise InputError(f"the selection has no values of lam above start = {start:g}: give stop")
+    return ds.isel(lam=beyond)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -10,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from dcavity.diagnostics import findings
 from dcavity.ensembles import Ensemble
-from dcavity.errors import DcavityError, InputError
+from dcavity.errors import AccuracyWarning, DcavityError, InputError
 from dcavity.experiment import Experiment, load_experiment
 from dcavity.settings import plain, suggest
 from dcavity.solvers.methods import METHODS
@@ -34,17 +36,80 @@ def experiment_of(ds: xr.Dataset) -> Experiment:
     return load_experiment(json.loads(ds.attrs["experiment"]))
 
 
+def has_samples(ds: xr.Dataset) -> bool:
+    """Whether this comes from a store, unlike the result for one matrix, the limit, or a mean."""
+    return "done" in ds or "sample" in ds.coords or "sample" in ds.dims
+
+
 def finished(ds: xr.Dataset, name: str) -> xr.DataArray:
     """A variable with a ``sample`` dimension, and NaN for each sample not marked done."""
     experiment = experiment_of(ds)
     option = VARIABLES[name].option if name in VARIABLES else None
     if name not in ds and option and not getattr(experiment, option, False):
         raise InputError(f"there is no {name}: the experiment was run without {option!r}")
-    for needed in (name, "done"):
-        if needed not in ds.data_vars:
-            raise InputError(f"the dataset has no {needed!r}. {suggest(needed, map(str, ds))}")
-    values = ds[name].where(ds["done"] == 1)
-    return values if "sample" in values.dims else values.expand_dims("sample")
+    values = variable(ds, name).where(variable(ds, "done") == 1)
+    if "sample" in values.dims:
+        return values
+    if "sample" in values.coords and values["sample"].ndim:
+        dim = values["sample"].dims[-1]
+        raise InputError(f"the samples were picked along {dim!r}. Call that dimension 'sample'.")
+    return values.expand_dims("sample")
+
+
+def variable(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable that the user may have misspelt or dropped."""
+    if name not in ds.data_vars:
+        raise InputError(f"the dataset has no {name!r}. {suggest(name, map(str, ds))}")
+    return ds[name]
+
+
+def require_samples(ds: xr.Dataset, purpose: str) -> None:
+    """Refuse a store or a selection that would give an empty figure or table."""
+    if not (ds["done"] == 1).any():
+        raise InputError(f"no sample is done yet, so there is nothing to {purpose}")
+
+
+def sample_numbers(values: xr.DataArray) -> xr.DataArray:
+    """A number for each sample, which the repeats of a sample in a bootstrap have in common."""
+    labels = values["sample"].variable
+    if labels.dtype.kind not in "iuf":
+        return xr.DataArray(np.arange(values.sizes["sample"]), dims="sample")
+    return xr.DataArray(labels.values, dims=labels.dims)
+
+
+def warn_of_copies(ds: xr.Dataset) -> None:
+    """Warn if there are more samples than the run had and one occurs twice, unless the run's own
+    samples repeat too, as on a clean lattice. A bootstrap is no longer than its run, and passes.
+    """
+    if "fingerprint" not in ds or "sample" not in ds.dims or ds["sample"].ndim > 1:
+        return
+    planned = ds.attrs.get("joined_samples", experiment_of(ds).samples)
+    if ds.sizes["sample"] <= planned:
+        return
+    keys = finished(ds, "fingerprint").compute()
+    if "rho" in ds and _repeats(keys).any():
+        # Fingerprints can agree by chance, and samples of one matrix can differ in their probes.
+        rho = finished(ds, "rho")
+        keys = keys + 1j * rho.sum(set(rho.dims) - set(keys.dims)).astype(np.float32).compute()
+    own = np.sort(np.unique(ds["sample"].values, return_index=True)[1])[:planned]
+    if (_repeats(keys) & ~_repeats(keys.isel(sample=own))).any():
+        warnings.warn(
+            "the dataset holds the same samples twice, which shrinks the error bars. Join only "
+            "runs of different seeds, with dcavity.open_results([a, b]). If you repeat samples on "
+            "purpose, ds.drop_vars('fingerprint') ends this warning.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def _repeats(keys: xr.DataArray) -> np.ndarray:
+    """At each point of the sweep, whether two samples have the same key."""
+    return np.asarray((np.diff(np.sort(keys.transpose(..., "sample").values)) == 0).any(axis=-1))
+
+
+def findings_about(ds: xr.Dataset, name: str) -> list[findings.Finding]:
+    """The doubts that bear on a variable at the selected points."""
+    return findings.concerning(findings.from_attributes(ds.attrs), name, ds.coords)
 
 
 def coordinate(ds: xr.Dataset | xr.DataArray, name: str) -> xr.DataArray:
@@ -72,7 +137,7 @@ def methods_used(ds: xr.Dataset) -> list[str]:
     return [METHODS[int(k)] for k in np.unique(choices) if k >= 0] or [experiment.method]
 
 
-def means_exact(ds: xr.Dataset, method: str) -> bool:
+def asks_for_exact(ds: xr.Dataset, method: str) -> bool:
     """Whether `method` asks for the eigenvalues. "cavity" stands for the experiment's method."""
     known = dict.fromkeys(["cavity", experiment_of(ds).method, "exact"])
     if not isinstance(method, str) or method not in known:
@@ -94,7 +159,7 @@ def origins(ds: xr.Dataset) -> list[tuple[int, int]] | None:
 def select(ds: xr.Dataset, labels: Mapping[str, Any]) -> xr.Dataset:
     """``ds.sel`` for single values, forgiving of rounding and clear about a miss."""
     for name, label in labels.items():
-        if name not in ds.coords:
+        if name not in ds.coords and name not in ds.dims:
             raise InputError(f"there is no coordinate {name!r}. {suggest(name, map(str, ds.dims))}")
         position = _position(name, np.atleast_1d(ds[name].values), label)
         if name in ds.dims:
@@ -104,6 +169,7 @@ def select(ds: xr.Dataset, labels: Mapping[str, Any]) -> xr.Dataset:
 
 def selections(ds: xr.Dataset, dims: Sequence[str]) -> Iterator[xr.Dataset]:
     """The dataset at each combination of values of these dimensions."""
+    ds = ds.assign_coords({dim: ds[dim].values for dim in dims if dim not in ds.coords})
     for position in np.ndindex(*(ds.sizes[dim] for dim in dims)):
         yield ds.isel(dict(zip(dims, position, strict=True)))
 
@@ -151,12 +217,9 @@ def rebuild(ds: xr.Dataset, sample: int | None, parameters: Mapping[str, Any]) -
     """Draw a stored sample's matrix again, and check that it is the same one."""
     from dcavity.sample import draw, fingerprint
 
-    if sample is not None and (coordinate(ds, "sample") == sample).sum() > 1:
-        raise InputError(
-            f"several samples have the number {sample}. Join stores with "
-            "dcavity.open_results([a, b]), which keeps their seeds."
-        )
-    ds = select(ds, {**parameters} if sample is None else {**parameters, "sample": sample})
+    ds = select(ds, parameters)
+    if sample is not None:
+        ds = _select_sample(ds, sample)
     ensemble = ensemble_of(ds)
     if coordinate(ds, "sample").size != 1:
         raise InputError("choose a sample, as in ds.dcavity.matrix(0)")
@@ -173,3 +236,18 @@ def rebuild(ds: xr.Dataset, sample: int | None, parameters: Mapping[str, Any]) -
             f"{ds.attrs.get('versions')}"
         )
     return matrix
+
+
+def _select_sample(ds: xr.Dataset, sample: int) -> xr.Dataset:
+    """The sample of this number, which a bootstrap can hold many times and in many rows."""
+    labels = coordinate(ds, "sample")
+    label = labels.values.flat[_position("sample", labels.values.ravel(), sample)]
+    places = np.argwhere(labels.values == label)
+    first, *others = (ds.isel(dict(zip(labels.dims, at, strict=True))) for at in places)
+    checksum = finished(first, "fingerprint").variable
+    if not all(checksum.equals(finished(other, "fingerprint").variable) for other in others):
+        raise InputError(
+            f"several samples have the number {sample}. Join stores with "
+            "dcavity.open_results([a, b]), which keeps their seeds."
+        )
+    return first

@@ -54,8 +54,9 @@ def plot(
     laws: Annotated[bool | None, typer.Option(help="Show the laws that suit the ensemble.")] = None,
 ) -> None:
     """Draw a store's mean density with its errors, beside diagonalisation and the laws."""
-    from dcavity.output.facets import draw_facets
-    from dcavity.output.figure import check_output, new_figure, save_figure
+    from dcavity.output.figures import draw_facets
+    from dcavity.output.files import check_output, save_figure
+    from dcavity.output.style import new_figure
 
     check_output(output)
     figure = new_figure()
@@ -71,14 +72,14 @@ def export(
     select: Select = None,
 ) -> None:
     """Write a store's means, standard errors and numbers of samples as a CSV table."""
-    from dcavity.output.table import write_csv
+    from dcavity.output.files import save_mean
 
-    console.print(f"Wrote {write_csv(_open(stores, select, variable), output, variable)}.")
+    console.print(f"Wrote {save_mean(_open(stores, select, variable), variable, output)}.")
 
 
 def _open(stores: list[str], choices: list[str] | None, variable: str) -> "xr.Dataset":
-    from dcavity.analysis.doubts import warnings_about
-    from dcavity.analysis.stored import select
+    from dcavity.analysis.stored import findings_about, select
+    from dcavity.diagnostics.findings import in_words
     from dcavity.store import open_results
 
     ds = open_results(stores)
@@ -91,7 +92,7 @@ def _open(stores: list[str], choices: list[str] | None, variable: str) -> "xr.Da
     done = ds["done"].values
     if 0 < done.sum() < done.size and "until_error" not in ds.attrs:
         console.print(f"Only {done.sum():,} of {done.size:,} samples are done so far.")
-    for warning in warnings_about(ds, variable):
+    for warning in in_words(findings_about(ds, variable)):
         console.print(f"warning: {warning}", style="yellow")
     return ds
 

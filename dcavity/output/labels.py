@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from dcavity.analysis.stored import experiment_of, methods_used, parsed
-from dcavity.ensembles.base import Ensemble
+from dcavity.analysis.stored import experiment_of, has_samples, methods_used, parsed
+from dcavity.diagnostics.findings import percent
+from dcavity.ensembles import KINDS
 
 _AXES = {
     "lam": r"$\lambda$",
@@ -20,9 +22,9 @@ _AXES = {
     "rho_by_degree": r"$\rho_k(\lambda)$",
     "green_real": r"$\mathrm{Re}\,G(\lambda)$",
     "log_det": r"$\ln|\det(z - A)|\,/\,N$",
-    "integrated": r"share of the eigenvalues below $\lambda$",
+    "integrated": r"fraction of the eigenvalues below $\lambda$",
     "ln_rho": r"$\ln\rho_i$",
-    "ln_rho_histogram": "share of the nodes in a bin",
+    "ln_rho_histogram": "fraction of the nodes in a bin",
     "growth": "growth rate",
     "ipr": "inverse participation ratio",
     "peak_weight": "weight of the Dirac peak",
@@ -31,7 +33,7 @@ _AXES = {
 
 def axis_label(name: str) -> str:
     """The symbol of a variable or coordinate."""
-    return _AXES.get(name, name)
+    return _AXES.get(name, literal(name))
 
 
 def point_label(ds: xr.Dataset, names: Iterable[str]) -> str:
@@ -39,27 +41,29 @@ def point_label(ds: xr.Dataset, names: Iterable[str]) -> str:
     parts = []
     for name in names:
         value = ds[name].item()
-        last = name == "degree" and value == experiment_of(ds).max_degree
+        last = name == "degree" and has_samples(ds) and value == experiment_of(ds).max_degree
         parts.append(f"{axis_label(name)} {'≥' if last else '='} {literal(value_text(value))}")
     return ", ".join(parts)
 
 
-def ensemble_label(ensemble: Ensemble, ds: xr.Dataset) -> str:
+def _ensemble_label(kind: str, parameters: Mapping[Any, Any], ds: xr.Dataset) -> str:
     """The ensemble, and what has been fixed in it."""
-    fields = type(ensemble).model_fields
+    fields = KINDS[kind].model_fields
     names = [
         name
-        for name, value in ensemble.parameters().items()
+        for name, value in parameters.items()
         if name in ("weights", "dimensions") or name not in fields or value != fields[name].default
     ]
     names += ["epsilon", "degree", "lam", "peak", "ln_rho"]
-    fixed = [name for name in names if name in ds.coords and ds[name].ndim == 0]
+    fixed = [name for name in dict.fromkeys(names) if name in ds.coords and ds[name].ndim == 0]
     values = point_label(ds, fixed).replace(" = ", "\xa0=\xa0")  # a long title wraps at commas
-    return f"{type(ensemble).__name__}: {values}"
+    return f"{KINDS[kind].__name__}: {values}"
 
 
 def method_label(ds: xr.Dataset, name: str) -> str:
     """What computed a variable at the selected samples, as in "auto: exact + lanczos"."""
+    if not has_samples(ds):
+        return "all nodes" if "node" in ds.dims else str(ds.attrs.get("method", ""))
     experiment = experiment_of(ds)
     if name == "eigenvalues":
         return "diagonalisation"
@@ -69,18 +73,45 @@ def method_label(ds: xr.Dataset, name: str) -> str:
 
 
 def title(ds: xr.Dataset, name: str | None = None) -> str:
-    """The experiment's ensemble, how many samples are done, and the method behind a variable."""
+    """What the results are of, and how a variable was computed."""
+    if has_samples(ds):
+        return _store_title(ds, name)
+    if "size" in ds.attrs:
+        return _matrix_title(ds)
+    if "ensemble" in ds.attrs:
+        fixed = {key: label.item() for key, label in ds.coords.items() if label.ndim == 0}
+        return _ensemble_label(ds.attrs["ensemble"], fixed, ds) + r"; $N \to \infty$"
+    return ""
+
+
+def _store_title(ds: xr.Dataset, name: str | None) -> str:
     experiment, done = experiment_of(ds), (ds["done"] == 1).compute()
     counts = done.sum("sample") if "sample" in done.dims else done.astype(int)
-    least, most, planned = int(counts.min()), int(counts.max()), ds["sample"].size
+    least, most, planned = int(counts.min()), int(counts.max()), ds.sizes.get("sample", 1)
     samples = f"{least}" if least == most else f"{least} to {most}"
     if least < planned and "until_error" not in ds.attrs:  # that stops early on purpose
         samples += f" of {planned}"
     samples += " sample" + "s" * (planned > 1)
+    ensemble = experiment.ensemble
+    subject = _ensemble_label(ensemble.kind, ensemble.parameters(), ds)
     # Along a dimension of the user's own may lie other experiments, whose settings are lost.
-    if name and set(counts.dims) <= set(experiment.ensemble.swept):
-        return f"{ensemble_label(experiment.ensemble, ds)}\n{samples}; {method_label(ds, name)}"
-    return f"{ensemble_label(experiment.ensemble, ds)}; {samples}"
+    if name and set(counts.dims) <= set(ensemble.swept):
+        return f"{subject}\n{samples}; {method_label(ds, name)}"
+    return f"{subject}; {samples}"
+
+
+def _matrix_title(result: xr.Dataset) -> str:
+    attrs, epsilon = result.attrs, axis_label("epsilon")
+    operator = attrs["operator"] if attrs["operator"] != "matrix" else ""
+    what = [literal(attrs.get("source", "")), operator, f"$N$ = {attrs['size']:,}"]
+    how = [f"{attrs['method']} method", f"{epsilon} = {attrs['epsilon']:g}"]
+    if attrs["method"] == "cavity" and np.isfinite(attrs.get("loop_error", np.nan)):
+        how.append(f"loop error {percent(attrs['loop_error'])}")
+        if attrs["loop_error_epsilon"] != attrs["epsilon"]:
+            how[-1] += f" at {epsilon} = {attrs['loop_error_epsilon']:g}"
+    if attrs["method"] == "cavity" and np.isfinite(attrs.get("local_loop_error", np.nan)):
+        how.append(f"local {percent(attrs['local_loop_error'])}")
+    return ", ".join(filter(None, what)) + "\n" + ", ".join(how)
 
 
 def value_text(value: Any) -> str:

@@ -1,8 +1,9 @@
-"""The four numerical figures of Rogers, Pérez Castillo, Kühn and Takeda (2008)."""
+"""The four figures of Rogers, Pérez Castillo, Kühn and Takeda (2008), and a table of agreement."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dcavity.analysis import statistics
+from dcavity.analysis import means
+from dcavity.analysis.distance import distance
 from dcavity.analysis.stored import ensemble_of, finished
-from dcavity.analysis.theory import laws_for
-from dcavity.output.figure import CAVITY, EXACT, LAW, new_figure, style
+from dcavity.output.curves import draw_errors, legend_entries
 from dcavity.output.labels import axis_label, title
-from dcavity.output.plot import legend_entries
-from dcavity.output.references import draw_law
+from dcavity.output.references import draw_law, laws_for
+from dcavity.output.style import CAVITY, EXACT, LAW, new_figure, style
 
 _PEAKS = {0.0: "0", 1.0: "1", math.sqrt(2): r"\sqrt{2}"}
 
@@ -32,6 +33,30 @@ def paper_figure(preset: str, ds: xr.Dataset) -> Figure:
     return figure
 
 
+def agreement_table(results: Mapping[str, xr.Dataset], seconds: Mapping[str, float]) -> str:
+    """In Markdown, how each unswept experiment agrees with diagonalisation at each of its ε."""
+    lines = [
+        "| Preset | Samples | ε | Distance | Noise | Unpaired | Compared | Converged | Time |",
+        "|---" * 9 + "|",
+    ]
+    for name, ds in results.items():
+        ds = ds if "epsilon" in ds.dims else ds.assign(rho=ds["rho"].expand_dims("epsilon"))
+        converged = finished(ds, "rho").notnull().mean("lam").sum("sample") / ds["done"].sum()
+        report = distance(ds).assign(converged=converged).compute()
+        time = f"{seconds[name]:.0f} s" if name in seconds else "unknown"
+        for k in range(report.sizes["epsilon"]):
+            row = {
+                key: value.values.item() for key, value in report.isel(epsilon=k).variables.items()
+            }
+            lines.append(
+                f"| `{name}` | {int(ds['done'].sum())} | {row['epsilon']:g} "
+                f"| {row['distance']:.4f} | {row['noise']:.4f} ± {row['noise_std']:.4f} "
+                f"| {row['noise_unpaired']:.4f} | {100 * row['compared']:.1f} % "
+                f"| {100 * row['converged']:.3f} % | {'same run' if k else time} |"
+            )
+    return "\n".join(lines) + "\n"
+
+
 def _bimodal(ax: Axes, ds: xr.Dataset) -> None:
     tail = _inset(ax, (0.69, 0.6, 0.29, 0.37), xlim=(3.6, 4.4), ylim=(2e-5, 0.1), yscale="log")
     _compare([ax, tail], ds)
@@ -44,9 +69,10 @@ def _gaussian(ax: Axes, ds: xr.Dataset) -> None:
     # The density diverges at zero, so the two central bins hold more than their midpoints show.
     # Finer bins settle it.
     centre = _inset(ax, (0.64, 0.46, 0.34, 0.5), xlim=(-0.12, 0.12), ylim=(0.25, 6), yscale="log")
-    fine = statistics.histogram(ds.sel(lam=slice(-0.15, 0.15)), continuous=True, finer=5).compute()
+    fine = means.histogram(ds.sel(lam=slice(-0.15, 0.15)), continuous=True, finer=5).compute()
     centre.step(fine["lam"], fine["rho"], where="mid", color=EXACT, linewidth=1)
-    _points(centre, statistics.average(finished(ds, "rho"), "rho").compute(), "o", CAVITY, "", 3.5)
+    _points(centre, means.mean(ds, "rho").compute(), "o", CAVITY, "", 3.5)
+    draw_errors(centre, fine["lam"].values, fine, "rho", EXACT, band=False)
     centre.text(0.04, 0.93, "bins five\ntimes finer", transform=centre.transAxes, va="top", size=8)
     centre.set_yticks([0.3, 1, 3], ["0.3", "1", "3"])
     ax.set_ylim(0, 1.4)
@@ -62,14 +88,16 @@ def _covariance(ax: Axes, ds: xr.Dataset) -> None:
 
 def _peaks(ax: Axes, ds: xr.Dataset) -> None:
     centre = _inset(ax, (0.59, 0.55, 0.395, 0.42), xlim=(-1.8, 1.8), ylim=(0.1, 10), yscale="log")
-    mean = statistics.average(finished(ds, "rho"), "rho").compute()
+    mean = means.mean(ds, "rho").compute()
     sharp, broad = mean.isel(epsilon=0), mean.isel(epsilon=1)
-    exact = statistics.broadened(ds.isel(epsilon=1), None).compute()
+    exact = means.broadened(ds.isel(epsilon=1), None).compute()
     epsilon = rf"$\epsilon$ = {float(broad['epsilon']):g}"
     for axes in (ax, centre):
         pale: dict[str, Any] = {"color": EXACT, "linewidth": 2.5, "alpha": 0.45}
         axes.plot(exact["lam"], exact["rho"], label=f"diagonalisation, {epsilon}", **pale)
         axes.plot(broad["lam"], broad["rho"], color=LAW, linewidth=0.6, label=f"cavity, {epsilon}")
+        for curve, color in ((exact, EXACT), (broad, LAW)):
+            draw_errors(axes, curve["lam"].values, curve, "rho", color, band=True)
     # Every eighth point, placed so that none sits on the peaks at 0 and ±1.
     _points(
         ax, sharp.isel(lam=slice(None, None, 8)), "o", CAVITY, r"cavity, $\epsilon$ = 0", size=2
@@ -86,8 +114,8 @@ def _peaks(ax: Axes, ds: xr.Dataset) -> None:
 
 def _compare(axes: list[Axes], ds: xr.Dataset) -> None:
     """The cavity density at ε = 0, the histogram without its Dirac peaks, and the laws."""
-    cavity = statistics.average(finished(ds, "rho"), "rho").compute()
-    exact = statistics.histogram(ds, continuous=True).compute()
+    cavity = means.mean(ds, "rho").compute()
+    exact = means.histogram(ds, continuous=True).compute()
     for ax in axes:
         _points(ax, exact, "s", EXACT, "diagonalisation,\nDirac peaks removed", size=4.5)
         _points(ax, cavity, "o", CAVITY, "cavity", size=2.5)
@@ -98,16 +126,15 @@ def _compare(axes: list[Axes], ds: xr.Dataset) -> None:
 def _points(ax: Axes, mean: xr.Dataset, marker: str, color: str, label: str, size: float) -> None:
     if ax.get_yscale() == "log":
         mean = mean.where(mean["rho"] > ax.get_ylim()[0])
-    look: dict[str, Any] = {"markersize": size, "markeredgewidth": 0.7, "elinewidth": 0.6}
+    look: dict[str, Any] = {"markersize": size, "markeredgewidth": 0.7}
     look["fillstyle"] = "none" if marker == "s" else "full"
-    ax.errorbar(
-        mean["lam"], mean["rho"], mean["rho_stderr"], fmt=marker, color=color, label=label, **look
-    )
+    ax.plot(mean["lam"], mean["rho"], marker, color=color, label=label, **look)
+    draw_errors(ax, mean["lam"].values, mean, "rho", color, band=False)
 
 
 def _legend(ax: Axes, **place: Any) -> None:
     entries = legend_entries([ax])
-    labels = sorted(entries, key=str.swapcase)  # cavity, diagonalisation, then the laws
+    labels = sorted(entries, key=str.swapcase)  # cavity, diagonalisation, the laws, the errors
     ax.legend([entries[label] for label in labels], labels, **place)
 
 

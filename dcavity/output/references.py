@@ -1,7 +1,10 @@
-"""What a mean curve is set beside: diagonalisation, the count of all states, and the laws."""
+"""What a curve is set beside: diagonalisation, the count of all states, the laws, and more."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,23 +12,83 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from dcavity.analysis import counts, statistics
+from dcavity import laws
+from dcavity.analysis import means
 from dcavity.analysis.bins import bins_of, is_logarithmic
-from dcavity.analysis.stored import coordinate
-from dcavity.analysis.theory import Law
-from dcavity.output.axes import bulk_height
-from dcavity.output.figure import COLORS
-
-REFERENCE = "reference"  # the gid of these lines, which a legend lists last
+from dcavity.analysis.integrals import between_points
+from dcavity.analysis.stored import coordinate, ensemble_of, experiment_of
+from dcavity.ensembles import Covariance, Ensemble, Poisson, Regular
+from dcavity.errors import InputError
+from dcavity.output.curves import FEW_CURVES, REFERENCE, bulk_height, draw_errors
+from dcavity.output.labels import literal
+from dcavity.output.style import COLORS, EXACT, LAW
+from dcavity.settings import suggest
 
 _MOST_MARKERS = 300
 _DASHES = {"ema": ":", "sda": "--", "sema": "--", "kesten_mckay": "--"}
+_LABELS = {
+    "kesten_mckay": "Kesten–McKay",
+    "ema": "EMA",
+    "sda": "SDA",
+    "sema": "SEMA",
+    "wigner": "Wigner",
+    "marchenko_pastur": "Marchenko–Pastur",
+}
+_NAMED = ("bimodal", "unit", "gaussian")  # the laws know nothing of other weights
+_DENSE = 10  # the connectivity from which a dense limit is drawn unasked
 
 
-def draw_exact(ax: Axes, ds: xr.Dataset, name: str, color: Any, *, stems: bool) -> float:
+def draw_references(
+    ax: Axes,
+    points: list[xr.Dataset],
+    name: str,
+    colors: list[Any],
+    exact: bool | None,
+    laws: bool | str | Sequence[str] | None,
+) -> float:
+    """Draw what belongs beside each curve of a store. Returns the height that it needs."""
+    few, alone, heights = len(points) <= FEW_CURVES, len(points) == 1, [0.0]
+    laws = name == "rho" and (few if laws is None else laws)
+    drawn: dict[tuple[Law, float], Line2D] = {}
+    for ds, color in zip(points, colors, strict=True):
+        if (few and "eigenvalues" in ds) if exact is None else exact:
+            heights.append(_draw_exact(ax, ds, name, EXACT if alone else color, peaks=alone))
+        counted = experiment_of(ds).resolvent and "integrated" in ds and ds.sizes["lam"] > 1
+        if alone and name == "rho" and counted and not float(coordinate(ds, "epsilon")):
+            heights.append(_draw_all_states(ax, ds))
+        for law in laws_for(ensemble_of(ds), laws) if laws else []:
+            key = law, float(coordinate(ds, "epsilon"))
+            if key in drawn:
+                drawn[key].set_color(LAW)  # it belongs to no one curve
+            else:
+                drawn[key] = draw_law(ax, *key, ds["lam"].values, LAW if alone else color)
+    return max(heights)
+
+
+def draw_local(ax: Axes, result: xr.Dataset) -> None:
+    """The local densities of one matrix: a few one by one, or the range that most lie in."""
+    lam, local = result["lam"].values, result["rho_local"].values
+    if len(local) < len(COLORS):
+        for node, rho, color in zip(result["node"].values, local, COLORS[1:], strict=False):
+            ax.plot(lam, rho, color=color, linewidth=0.8, label=literal(f"node {node}"))
+    else:
+        low, high = np.quantile(local, [0.1, 0.9], axis=0)
+        label = f"middle 80 % of {len(local):,} local densities"
+        ax.fill_between(lam, low, high, color=COLORS[4], alpha=0.35, linewidth=0, label=label)
+
+
+def mark_on_axis(ax: Axes, lam: Any, marker: str, color: Any, label: str) -> None:
+    """Markers along the bottom, for values of λ that have no height."""
+    if len(lam):
+        look = {"color": color, "label": label, "markersize": 5, "clip_on": False, "gid": REFERENCE}
+        ax.plot(lam, np.full(len(lam), 0.02), marker, transform=ax.get_xaxis_transform(), **look)
+
+
+def _draw_exact(ax: Axes, ds: xr.Dataset, name: str, color: Any, *, peaks: bool) -> float:
     """Diagonalisation, like with like. Returns the height of its bulk."""
     lam, epsilon = ds["lam"].values, float(coordinate(ds, "epsilon"))
-    exact = statistics.from_eigenvalues(ds, name, epsilon)[name].values
+    mean = means.from_eigenvalues(ds, name, epsilon).compute()
+    exact = mean[name].values
     if np.isnan(exact).all():
         return 0.0
     look: dict[str, Any] = {"color": color, "label": "diagonalisation", "gid": REFERENCE}
@@ -33,14 +96,15 @@ def draw_exact(ax: Axes, ds: xr.Dataset, name: str, color: Any, *, stems: bool) 
         ax.plot(lam, exact, linewidth=3.5, alpha=0.45, **look)
     else:
         ax.plot(lam, exact, "s", markersize=3.5, fillstyle="none", markeredgewidth=0.7, **look)
-    if stems and name == "rho" and not epsilon:
+    draw_errors(ax, lam, mean, name, color, band=lam.size > _MOST_MARKERS)
+    if peaks and name == "rho" and not epsilon:
         _draw_peaks(ax, ds, exact, color)
     return bulk_height(exact)
 
 
 def _draw_peaks(ax: Axes, ds: xr.Dataset, continuous: np.ndarray, color: Any) -> None:
     """Mark along the axis the heavier Dirac peaks, which neither curve holds."""
-    whole, (left, right) = statistics.histogram(ds, continuous=False)["rho"].values, bins_of(ds)
+    whole, (left, right) = means.histogram(ds, continuous=False)["rho"].values, bins_of(ds)
     masses, marks = (whole - continuous) * (right - left), list[tuple[float, float, float]]()
     for lam, mass, start, end in zip(ds["lam"].values, masses, left, right, strict=True):
         # A peak on the edge between two bins gives half to each, and is still one peak.
@@ -49,29 +113,19 @@ def _draw_peaks(ax: Axes, ds: xr.Dataset, continuous: np.ndarray, color: Any) ->
             marks[-1] = (start, 2 * mass, start)
         elif mass > 5e-4:
             marks.append((lam, mass, end))
-    if marks:
-        ax.plot(
-            [lam for lam, *_ in marks],
-            np.full(len(marks), 0.015),
-            "^",
-            markersize=4,
-            color=color,
-            clip_on=False,
-            transform=ax.get_xaxis_transform(),
-            label="Dirac peak, left out",
-            gid=REFERENCE,
-        )
+    mark_on_axis(ax, [lam for lam, *_ in marks], "^", color, "Dirac peak, left out")
 
 
-def draw_all_states(ax: Axes, ds: xr.Dataset) -> float:
+def _draw_all_states(ax: Axes, ds: xr.Dataset) -> float:
     """The histogram from `integrated`, with all that ε = 0 hides. Returns its bulk's height."""
-    bins = counts.between_points(ds.sortby("lam")).compute()
+    bins = between_points(ds.sortby("lam")).compute()
     rho = bins["rho"].values
     edges = np.append(bins["lam_left"], bins["lam_right"][-1])
     line = Line2D(edges, np.append(rho, rho[-1]), color=COLORS[2], linewidth=1, gid=REFERENCE)
     line.set(drawstyle="steps-post", label="all states, counted")
     # The axis makes room for the bins, but not for those that hold a Dirac peak.
     ax.add_artist(line)
+    draw_errors(ax, bins["lam"].values, bins, "rho", COLORS[2], band=False)
     top = min(np.nan_to_num(rho).max(), 1.5 * bulk_height(rho))
     ax.update_datalim([(edges[0], top)], updatex=False)
     return bulk_height(rho)
@@ -88,3 +142,65 @@ def draw_law(ax: Axes, law: Law, epsilon: float, lam: np.ndarray, color: Any) ->
     ax.add_artist(line)
     ax.update_datalim([(fine[0], min(rho.max(), 1.2 * np.quantile(rho, 0.9)))], updatex=False)
     return line
+
+
+@dataclass(frozen=True)
+class Law:
+    """One of `dcavity.laws`, for a matrix times ``scale``, plus Cauchy disorder of ``width``."""
+
+    function: Callable[..., np.ndarray]
+    parameters: tuple[float, ...]
+    scale: float = 1.0
+    width: float = 0.0
+
+    @property
+    def label(self) -> str:
+        return _LABELS[self.function.__name__] + " (Lloyd)" * bool(self.width)
+
+    def __call__(self, lam: np.ndarray, epsilon: float) -> np.ndarray:
+        epsilon += self.width  # Lloyd: on average, such disorder only broadens
+        unscaled = self.function(lam / self.scale, *self.parameters, epsilon=epsilon / self.scale)
+        return unscaled / self.scale
+
+
+def laws_for(ensemble: Ensemble, wanted: bool | str | Sequence[str] = True) -> list[Law]:
+    """The laws to draw for one ensemble: those that suit it, none, or those named."""
+    if wanted is False:
+        return []
+    suited, limits = _candidates(ensemble)
+    if wanted is True:
+        return suited
+    applying = {law.function.__name__: law for law in suited + limits}
+    names = [wanted] if isinstance(wanted, str) else wanted
+    for name in names:
+        if name not in _LABELS:
+            raise InputError(f"there is no law {name!r}. {suggest(name, _LABELS)}")
+        if name not in applying:
+            raise InputError(f"the law {name!r} does not apply to {ensemble!r}")
+    return [applying[name] for name in names]
+
+
+def _candidates(ensemble: Ensemble) -> tuple[list[Law], list[Law]]:
+    """The laws that describe the ensemble, and the dense limit that it tends to."""
+    if not isinstance(ensemble, Covariance | Poisson | Regular) or ensemble.weights not in _NAMED:
+        return [], []
+    # The recursion sees squared weights only, so unit weights count as ±1.
+    if isinstance(ensemble, Covariance) and ensemble.diagonal:
+        d, alpha = ensemble.d, ensemble.columns / ensemble.n
+        limit = Law(laws.marchenko_pastur, (alpha,))
+        sparse = [] if ensemble.weights == "gaussian" else [Law(laws.sema, (d, alpha))]
+        return sparse + [limit] * (min(d, alpha * d) >= _DENSE), [limit]
+    if isinstance(ensemble, Covariance) or ensemble.operator != "matrix" or not ensemble.c:
+        return [], []
+    c, scale, width = ensemble.c, ensemble.scale, ensemble.width
+    connected = c >= (3 if isinstance(ensemble, Regular) else _DENSE)  # but for a few nodes
+    if (width and ensemble.disorder != "cauchy") or (ensemble.component != "all" and not connected):
+        return [], []
+    if ensemble.weights == "gaussian":
+        limit = Law(laws.wigner, (scale,), width=width)
+        return [limit] * (c >= _DENSE), [limit]
+    limit = Law(laws.wigner, (scale * math.sqrt(c),), width=width)
+    if isinstance(ensemble, Regular):
+        return [Law(laws.kesten_mckay, (c,), scale, width)], [limit]
+    sparse = [Law(law, (c,), scale, width) for law in (laws.ema, laws.sda)]
+    return sparse + [limit] * (c >= _DENSE), [limit]

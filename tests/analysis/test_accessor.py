@@ -16,7 +16,7 @@ from scipy.integrate import cumulative_trapezoid
 import dcavity
 from dcavity import DcavityError, InputError
 from dcavity.ensembles import Covariance, Custom, Poisson, Regular
-from dcavity.output.figure import new_figure
+from dcavity.output.style import new_figure
 from dcavity.runner.plan import Share
 
 STATISTICS = {
@@ -138,7 +138,7 @@ def test_a_store_with_one_share_computed(tmp_path):
 @pytest.mark.parametrize("name", ["mean", "continuous", "broadened", "cumulative", "distance"])
 def test_memory_does_not_grow_with_the_samples(swept, monkeypatch, name):
     """Count the bytes that Dask holds between tasks, with pools of 50 samples."""
-    monkeypatch.setattr("dcavity.analysis.spectrum._POOL", 50 * 60)
+    monkeypatch.setattr("dcavity.analysis.eigenvalues._POOL", 50 * 60)
     one = swept.sel(n=60, weights="bimodal").drop_vars("fingerprint")  # its samples will repeat
 
     def most_held(samples):
@@ -160,7 +160,7 @@ def test_memory_does_not_grow_with_the_samples(swept, monkeypatch, name):
 def test_pools_of_unequal_length_lose_no_sample(swept, monkeypatch):
     ds = swept.isel(sample=slice(5))
     whole = ds.sel(epsilon=0.2).dcavity.distance()
-    monkeypatch.setattr("dcavity.analysis.spectrum._POOL", 2 * 60)
+    monkeypatch.setattr("dcavity.analysis.eigenvalues._POOL", 2 * 60)
     xr.testing.assert_allclose(ds.chunk(sample=3).sel(epsilon=0.2).dcavity.distance(), whole)
     assert (ds.dcavity.histogram(continuous=True).samples == 5).all()
 
@@ -248,5 +248,5 @@ def test_misuse_is_named(swept, call, cause):
 
 def test_registering_the_accessor_imports_nothing_heavy():
     heavy = "dask", "zarr", "numba", "matplotlib", "scipy.stats"
-    code = f"import sys, dcavity.analysis.accessor; print(set({heavy}) & set(sys.modules))"
+    code = f"import sys, dcavity.accessor; print(set({heavy}) & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from dcavity import InputError
 from dcavity.ensembles import Custom, Lattice, Poisson
-from dcavity.output.facets import draw_facets
-from dcavity.output.figure import new_figure
+from dcavity.output.figures import draw_facets
+from dcavity.output.style import new_figure
 from dcavity.solvers.methods import METHODS
 
 GRID = (-3, 3, 7)

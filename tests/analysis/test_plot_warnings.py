@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from dcavity.ensembles import Lattice, Poisson
-from dcavity.output.facets import draw_facets
-from dcavity.output.figure import new_figure
+from dcavity.output.figures import draw_facets
+from dcavity.output.style import new_figure
 
 
 def doubt(kind, c, epsilon, share):
@@ -39,7 +39,7 @@ def words(figure):
 
 def test_only_the_points_shown_are_warned_of(doubted):
     shown = words(plotted(doubted.sel(c=3, epsilon=0.2)).figure)
-    assert "c = 3, ε = 0.2: loops cost 13 % here. A long remedy" in shown
+    assert "loops cost 13 % here. A long remedy" in shown and "at c = 3, ε = 0.2" in shown
     assert "40 %" not in shown and "localized" not in shown
     assert "Warning" not in words(plotted(doubted.sel(c=[3, 4], epsilon=0)).figure)
     assert "loops cost 13 %" in words(
@@ -57,7 +57,7 @@ def test_panels_are_marked_and_the_gravest_warning_is_given(doubted):
     notes = [ax.get_title().partition("\n")[2] for ax in figure.axes]
     lacks = "lacks 60 % in localised states"
     assert notes == [lacks, "", "", "may be 13 % off from loops", "", "may be 40 % off from loops"]
-    assert "(and at 1 more, by 13 % at least): loops cost 40 %" in words(figure)
+    assert "Warning: loops cost 40 %" in words(figure) and "loops cost 13" not in words(figure)
 
 
 @pytest.mark.parametrize("kind", ["panels", "constrained", "plain"])

@@ -7,13 +7,14 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
-from analysis_stores import command, compute, lines
+import running
+import xarray as xr
+from analysis_stores import command, compute, lines, plotted
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import dcavity
 from dcavity import DcavityError, InputError, laws
-from dcavity.analysis.theory import laws_for
 from dcavity.ensembles import (
     Covariance,
     Custom,
@@ -23,9 +24,10 @@ from dcavity.ensembles import (
     Regular,
     WattsStrogatz,
 )
-from dcavity.output.figure import new_figure, save_figure
-from dcavity.runner.coordinator import execute
-from dcavity.runner.plan import Plan
+from dcavity.output.figures import result_figure
+from dcavity.output.files import save, save_figure
+from dcavity.output.references import laws_for
+from dcavity.output.style import new_figure
 
 mpl.use("agg")
 
@@ -67,6 +69,30 @@ def test_a_plot_holds_the_mean_its_band_diagonalisation_and_the_laws(swept):
     upper = rho.mean(axis=0) + rho.std(axis=0, ddof=1) / np.sqrt(6)
     assert_allclose([band[band[:, 0] == lam, 1].max() for lam in one.lam.values], upper)
     assert "c\xa0=\xa03" in ax.get_title() and "6 samples" in ax.get_title()
+
+
+def test_diagonalisation_has_error_bars_and_the_legend_names_them(swept):
+    one = swept.sel(c=3, weights="bimodal", epsilon=0.3)
+    ax = plotted(one)
+    green = (1 / (one.lam.values[:, None, None] - 0.3j - one.eigenvalues.values)).mean(axis=2)
+    rho = green.imag / np.pi
+    bars = np.array(ax.collections[1].get_segments())[..., 1]
+    assert_allclose(bars[:, 1], rho.mean(axis=1) + rho.std(axis=1, ddof=1) / np.sqrt(6))
+    for legend in (ax.get_legend(), swept.sel(c=3, epsilon=0.3).dcavity.facets().legends[0]):
+        assert legend.get_texts()[-1].get_text() == "± one standard error"
+    assert "error" not in str(plotted(one.isel(sample=0)).get_legend().get_texts())
+
+
+@pytest.mark.parametrize("dims", [{"lam": [-1.0, 0, 1]}, {"tag": ["=a"], "lam": [-1.0, 0, 1]}])
+def test_results_without_samples_get_the_same_band_and_escaping(tmp_path, dims):
+    rho = xr.DataArray(np.full([len(values) for values in dims.values()], 0.5), dims)
+    result = xr.Dataset({"rho": rho, "rho_stderr": rho / 4}, {"note": "@b"})
+    ax = result_figure(result).axes[0]
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {0.375, 0.625}
+    assert ax.get_legend().get_texts()[-1].get_text() == "± one standard error"
+    save(result, tmp_path / "a.csv")
+    first = "'=a," * ("tag" in dims) + "-1.0,'@b,0.5,0.125"
+    assert (tmp_path / "a.csv").read_text().splitlines()[1] == first
 
 
 def test_options_and_the_users_own_axes(swept):
@@ -263,9 +289,8 @@ def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):
 def test_reproduce_draws_four_figures_and_resumes(tmp_path):
     folder = tmp_path / "paper"
     for name in ("poisson-bimodal", "poisson-peaks", "poisson-gaussian"):  # an earlier attempt
-        execute(
-            Plan(dcavity.load_experiment(name).replace(samples=2), folder / f"{name}.zarr"), None
-        )
+        experiment = dcavity.load_experiment(name).replace(samples=2)
+        running.compute(experiment, folder / f"{name}.zarr")
     words = ["reproduce", "-o", folder, "--samples", "2", "--workers", "1"]
     first = subprocess.run([sys.executable, "-m", "dcavity", *words], capture_output=True)
     assert first.returncode == 0, first.stderr.decode()

@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import running
 import xarray as xr
 from analysis_stores import check, command, compute, plotted
 from numpy.testing import assert_allclose
@@ -12,8 +13,6 @@ from numpy.testing import assert_allclose
 import dcavity
 from dcavity import DcavityError, InputError
 from dcavity.ensembles import Poisson
-from dcavity.runner.coordinator import execute
-from dcavity.runner.plan import Plan
 
 GRID = (-2, 2, 5)
 
@@ -50,7 +49,7 @@ def test_any_sample_of_joined_stores_is_rebuilt(stores):
         plain.dcavity.matrix(4, c=3)
 
 
-def test_joined_stores_that_overlap_are_refused_for_one_sample(stores):
+def test_joined_stores_that_overlap_in_one_sample_are_warned_of(stores):
     first, second = dcavity.open_results(stores[:2]), dcavity.open_results(stores[1:])
 
     def join(start):
@@ -58,7 +57,7 @@ def test_joined_stores_that_overlap_are_refused_for_one_sample(stores):
         return both.assign_coords(sample=np.arange(both.sizes["sample"]))
 
     assert (join(4).sel(epsilon=0.2).dcavity.mean().samples == 9).all()
-    with pytest.raises(InputError, match="twice"):
+    with pytest.warns(dcavity.AccuracyWarning, match="twice"):
         join(3).dcavity.mean()
     with pytest.raises(InputError, match="several samples have the number 1"):
         xr.concat([first, second], "sample").dcavity.matrix(1, c=2)
@@ -68,7 +67,7 @@ def test_points_that_stopped_at_their_target_are_not_called_unfinished(tmp_path,
     grid = {"start": -2, "stop": 2, "points": 5}
     ensemble = Poisson(n=[10, 300], c=2)
     experiment = dcavity.Experiment(ensemble=ensemble, grid=grid, samples=500, epsilon=0.3)
-    execute(Plan(experiment, tmp_path / "a.zarr", until_error=0.02), None)
+    running.compute(experiment, tmp_path / "a.zarr", until_error=0.02)
     ds = dcavity.open_results(tmp_path / "a.zarr").load()
     many, few = ds.done.sum("sample").values
     assert few < many < 500 and f"{few} to {many} samples" in plotted(ds).get_title()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from dcavity import InputError
 from dcavity.analysis.bins import is_logarithmic
-from dcavity.analysis.spectrum import remove_peaks, share_up_to
+from dcavity.analysis.eigenvalues import fraction_up_to, remove_peaks
 from dcavity.ensembles import Covariance, Poisson, Regular
 
 LOG = {"start": 1e-3, "stop": 10, "points": 9, "spacing": "log"}
@@ -84,8 +84,8 @@ def test_which_points_are_logarithmic(points, expected):
 def test_an_outlier_does_not_make_distinct_eigenvalues_equal():
     pool = np.sort(np.random.default_rng(0).normal(size=(20, 500)))
     pool[:, 0], pool[3, -1] = -9, 1e11
-    assert (np.isinf(remove_peaks(pool)) == (pool == -9)).all()
-    assert_allclose(share_up_to(pool[3], np.array([0.0])), (pool[3] <= 0).mean())
+    assert (np.isinf(remove_peaks(pool, np.arange(20))) == (pool == -9)).all()
+    assert_allclose(fraction_up_to(pool[3], np.array([0.0])), (pool[3] <= 0).mean())
 
 
 def test_a_distribution_is_labelled_and_selected_by_its_table(tmp_path):

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from dcavity.analysis.stored import experiment_of, finished
+from dcavity.analysis.stored import experiment_of, finished, sample_numbers
 from dcavity.errors import InputError
 
 # Eigenvalues closer than this, relative to the largest, are equal but for rounding.
@@ -44,8 +44,8 @@ def count_up_to(spectrum: np.ndarray, lam: np.ndarray | float) -> np.ndarray:
     return np.asarray(spectrum.searchsorted(lam + rounding(spectrum), "right"))
 
 
-def share_up_to(spectrum: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """The share of the eigenvalues at or below each λ."""
+def fraction_up_to(spectrum: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    """The fraction of the eigenvalues at or below each λ."""
     return count_up_to(spectrum, lam) / spectrum.size
 
 
@@ -65,7 +65,7 @@ TERMS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
 def of_resolvent(spectrum: np.ndarray, lam: np.ndarray, epsilon: float, *, name: str) -> np.ndarray:
     """One of the variables in `TERMS`. At ε = 0 the other two have poles, and are NaN."""
     if not epsilon:
-        return share_up_to(spectrum, lam) if name == "integrated" else np.full(lam.size, np.nan)
+        return fraction_up_to(spectrum, lam) if name == "integrated" else np.full(lam.size, np.nan)
     parts = np.array_split(lam, 1 + lam.size * spectrum.size // 2**16)
     return np.concatenate(
         [TERMS[name](part[:, None] - spectrum, epsilon).mean(1) for part in parts]
@@ -87,18 +87,22 @@ def curves(
     return values
 
 
-def remove_peaks(pool: np.ndarray) -> np.ndarray:
+def remove_peaks(pool: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Move to infinity each eigenvalue that occurs twice, in one sample or in two.
 
     Such eigenvalues make up the Dirac peaks. At infinity they fall in no bin, yet still count
-    towards the size of their matrix.
+    towards the size of their matrix. A bootstrap's repeats, known by their `numbers`, count once.
     """
+    seen: dict[tuple[float, bytes], int] = {}
+    keys = zip(numbers.tolist(), map(np.ndarray.tobytes, pool), strict=True)
+    originals = [seen.setdefault(key, len(seen)) for key in keys]
+    pool = pool[np.unique(originals, return_index=True)[1]]
     order = pool.argsort(axis=None)
     gaps = np.diff(pool.ravel()[order], prepend=np.nan, append=np.nan)
     nearest = np.empty(pool.size)
     nearest[order] = np.fmin(gaps[:-1], gaps[1:])
     recurring = nearest.reshape(pool.shape) <= np.array([[rounding(row)] for row in pool])
-    return np.where(recurring, np.inf, pool)
+    return np.where(recurring, np.inf, pool)[originals]
 
 
 def spectra(ds: xr.Dataset) -> xr.DataArray:
@@ -152,10 +156,12 @@ def each_spectrum(
 
 def continuous_spectra(ds: xr.Dataset) -> xr.DataArray:
     """`spectra` after `remove_peaks`, in pools."""
+    eigenvalues = spectra(ds)
     return xr.apply_ufunc(
         remove_peaks,
-        pooled(ds, spectra(ds)),
-        input_core_dims=[["sample", "index"]],
+        pooled(ds, eigenvalues),
+        pooled(ds, sample_numbers(eigenvalues)),
+        input_core_dims=[["sample", "index"], ["sample"]],
         output_core_dims=[["sample", "index"]],
         vectorize=True,
         dask="parallelized",

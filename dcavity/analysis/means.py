@@ -9,15 +9,22 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from dcavity.analysis import spectrum
 from dcavity.analysis.bins import bins_of
-from dcavity.analysis.stored import coordinate, experiment_of, finished
+from dcavity.analysis.eigenvalues import (
+    TERMS,
+    continuous_spectra,
+    each_spectrum,
+    in_bins,
+    of_resolvent,
+    spectra,
+)
+from dcavity.analysis.stored import coordinate, experiment_of, finished, has_samples, variable
 from dcavity.errors import InputError
 from dcavity.solvers.exact.dense import broaden
 from dcavity.solvers.request import is_real
 
 # The variables that the eigenvalues give too.
-DIAGONALISED = ("rho", *spectrum.TERMS)
+DIAGONALISED = ("rho", *TERMS)
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
@@ -67,7 +74,10 @@ def results(arrays: Mapping[Any, Any]) -> xr.Dataset:
 
 
 def mean(ds: xr.Dataset, name: str) -> xr.Dataset:
-    """The mean of a stored variable, with the error that its method leaves."""
+    """The mean of a variable with its error. A result without samples has both already."""
+    if not has_samples(ds):
+        variable(ds, name)
+        return ds[[each for each in (name, f"{name}_stderr") if each in ds]]
     noisy = experiment_of(ds).is_noisy
     if noisy and name in ("rho_stderr", "solved_by") and name in ds:
         raise InputError(
@@ -91,8 +101,8 @@ def histogram(ds: xr.Dataset, *, continuous: bool, finer: int = 1) -> xr.Dataset
         cuts = np.linspace(edges[0], edges[1], finer + 1, axis=1)
         edges = np.array([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
         lam = xr.DataArray(edges.mean(axis=0), dims="lam", name="lam")
-    eigenvalues = spectrum.continuous_spectra(ds) if continuous else spectrum.spectra(ds)
-    bins = spectrum.each_spectrum(partial(spectrum.in_bins, edges=edges), lam, eigenvalues)
+    eigenvalues = continuous_spectra(ds) if continuous else spectra(ds)
+    bins = each_spectrum(partial(in_bins, edges=edges), lam, eigenvalues)
     return average(bins, "rho", ["pool", "sample"] if continuous else ["sample"])
 
 
@@ -109,7 +119,7 @@ def broadened(ds: xr.Dataset, epsilon: float | None) -> xr.Dataset:
         values = np.array(epsilon, float)
     widths = xr.DataArray(values, {"epsilon": values}, ["epsilon"] * values.ndim)
     lam = coordinate(ds, "lam")
-    return average(spectrum.each_spectrum(broaden, lam, spectrum.spectra(ds), widths), "rho")
+    return average(each_spectrum(broaden, lam, spectra(ds), widths), "rho")
 
 
 def from_eigenvalues(ds: xr.Dataset, name: str, epsilon: float) -> xr.Dataset:
@@ -117,6 +127,6 @@ def from_eigenvalues(ds: xr.Dataset, name: str, epsilon: float) -> xr.Dataset:
     if name == "rho":
         found = broadened(ds, epsilon) if epsilon else histogram(ds, continuous=True)
     else:
-        curve, lam = partial(spectrum.of_resolvent, name=name), coordinate(ds, "lam")
-        found = average(spectrum.each_spectrum(curve, lam, spectrum.spectra(ds), epsilon), name)
+        curve, lam = partial(of_resolvent, name=name), coordinate(ds, "lam")
+        found = average(each_spectrum(curve, lam, spectra(ds), epsilon), name)
     return found.assign_coords(epsilon=float(epsilon))

@@ -32,7 +32,7 @@ class Accessor:
     A mean comes as a Dataset of three variables: ``rho``, say, its standard error
     ``rho_stderr``, and the number of ``samples`` behind each point. Where a `method` is asked
     for, ``"exact"`` means the stored eigenvalues, and ``"cavity"`` what the experiment's own
-    method computed, whichever that is. A Dataset that holds the same samples twice is refused.
+    method computed, whichever that is.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -41,9 +41,9 @@ class Accessor:
     @property
     def _samples(self) -> xr.Dataset:
         """The Dataset, for anything that averages over it."""
-        from dcavity.analysis.repeats import require_distinct_samples
+        from dcavity.analysis.stored import warn_of_copies
 
-        require_distinct_samples(self._ds)
+        warn_of_copies(self._ds)
         return self._ds
 
     def mean(self, name: str = "rho") -> xr.Dataset:
@@ -61,7 +61,7 @@ class Accessor:
             ``name``, ``name_stderr`` and ``samples``. The error is the scatter of two samples or
             more. For one sample it is NaN, or for ``rho`` by Lanczos the noise of its probes.
         """
-        from dcavity.analysis.statistics import mean
+        from dcavity.analysis.means import mean
 
         return mean(self._samples, name)
 
@@ -83,7 +83,7 @@ class Accessor:
         xarray.Dataset
             ``rho``, ``rho_stderr`` and ``samples``.
         """
-        from dcavity.analysis.counts import histogram
+        from dcavity.analysis.integrals import histogram
 
         return histogram(self._samples, method=method, continuous=continuous)
 
@@ -106,7 +106,7 @@ class Accessor:
             ``count`` and ``count_variance``, each with its ``_stderr``, and ``samples``. The
             error of the variance needs four samples.
         """
-        from dcavity.analysis.counts import count_variance
+        from dcavity.analysis.integrals import count_variance
 
         return count_variance(self._samples, start, stop, method=method)
 
@@ -123,7 +123,7 @@ class Accessor:
         xarray.Dataset
             ``rho``, ``rho_stderr`` and ``samples``.
         """
-        from dcavity.analysis.statistics import broadened
+        from dcavity.analysis.means import broadened
 
         return broadened(self._samples, epsilon)
 
@@ -193,7 +193,7 @@ class Accessor:
         xarray.Dataset
             ``distance``; ``noise``, the distance that sampling alone would give, and ``noise_std``,
             its scatter; ``noise_unpaired``, the same had each method drawn its own matrices; and
-            ``compared``, the share of grid points used. All are NaN with fewer than two samples.
+            ``compared``, the fraction of grid points used. All are NaN with fewer than two samples.
         """
         from dcavity.analysis.distance import distance
 
@@ -240,9 +240,9 @@ class Accessor:
         -------
         pathlib.Path
         """
-        from dcavity.output.table import write_csv
+        from dcavity.output.files import save_mean
 
-        return write_csv(self._samples, path, name)
+        return save_mean(self._samples, name, path)
 
     def plot(
         self,
@@ -280,8 +280,8 @@ class Accessor:
         -------
         matplotlib.axes.Axes
         """
-        from dcavity.output.facets import draw_panel
-        from dcavity.output.figure import pyplot_figure
+        from dcavity.output.figures import draw_panel
+        from dcavity.output.style import pyplot_figure
 
         options = {"x": x, "log": log, "exact": exact, "laws": laws}
         if ax is None:
@@ -314,8 +314,8 @@ class Accessor:
         -------
         matplotlib.figure.Figure
         """
-        from dcavity.output.facets import draw_facets
-        from dcavity.output.figure import pyplot_figure
+        from dcavity.output.figures import draw_facets
+        from dcavity.output.style import pyplot_figure
 
         with pyplot_figure() as figure:
             draw_facets(figure, self._samples, name, by=by, x=x, log=log, exact=exact, laws=laws)

@@ -1,0 +1,205 @@
+"""Means with their errors on one Axes, as curves or as a map, and the scales of the axes.
+
+Whatever is drawn comes as a Dataset with ``name`` and, if it has an error, ``name_stderr``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
+
+from dcavity.analysis.bins import edges_around, is_logarithmic
+from dcavity.output.labels import axis_label, literal, value_text
+from dcavity.output.style import COLORS, LAW
+from dcavity.variables import LN_RHO_STEP
+
+FEW_CURVES = 4  # up to which there is room for diagonalisation and the laws
+REFERENCE = "reference"  # the gid of lines that a legend lists after the curves
+ERROR = "± one standard error"  # the gid of every band and bar, and its entry in the legend
+SIGNED = ("green_real", "log_det", "growth")
+
+_FEW_POINTS = 30  # up to which the values of a parameter get markers and bars
+
+
+def draw_curve(ax: Axes, mean: xr.Dataset, name: str, x: str, color: Any, label: str) -> None:
+    """One mean along `x`: a line with a band, or markers with bars."""
+    numeric = is_numeric(mean[x])
+    mean = mean.sortby(x) if numeric else mean
+    at = mean[x].values if numeric else [literal(value_text(v)) for v in mean[x].values.tolist()]
+    joined = numeric and x != "peak"
+    band = joined and len(at) > (1 if x in ("lam", "ln_rho") else _FEW_POINTS)
+    look = {"linestyle": "-" if joined else "none", "marker": "" if band else "o", "markersize": 4}
+    (line,) = ax.plot(at, mean[name].values, color=color, label=label, zorder=3, **look)
+    if not is_signed(mean[name]):
+        line.sticky_edges.y.append(0)
+    draw_errors(ax, at, mean, name, color, band=band)
+    if "reliable" in mean and not (reliable := mean["reliable"].values).all():
+        doubted = np.array(at)[~reliable], mean[name].values[~reliable]
+        ax.plot(*doubted, "x", color=LAW, markersize=5, label="not reliable", gid=REFERENCE)
+
+
+def draw_errors(ax: Axes, at: Any, mean: xr.Dataset, name: str, color: Any, *, band: bool) -> None:
+    """One standard error to either side, which is what every figure shows and its legend names."""
+    if f"{name}_stderr" not in mean or mean[f"{name}_stderr"].isnull().all():
+        return
+    y, error = mean[name].values, mean[f"{name}_stderr"].values
+    ends = y - error if is_signed(mean[name]) else (y - error).clip(0), y + error
+    if band:
+        ax.fill_between(at, *ends, color=color, alpha=0.25, linewidth=0, gid=ERROR)
+    else:
+        ax.vlines(at, *ends, color=color, linewidth=0.7, gid=ERROR)
+
+
+def is_signed(values: xr.DataArray) -> bool:
+    """Whether a variable takes both signs, so that zero is no floor for it or its error."""
+    return values.name in SIGNED or bool((values < -1e-9).any())
+
+
+def is_numeric(labels: xr.DataArray) -> bool:
+    return labels.dtype.kind in "iuf"
+
+
+def draw_distribution(ax: Axes, mean: xr.DataArray, *, log: bool) -> None:
+    """The fraction of the nodes as a colour, with λ across and ln ρ_i upwards."""
+    norm = LogNorm() if log and (mean > 0).any() else Normalize(0)
+    _draw_map(ax, mean.where(mean > 0), "lam", "ln_rho", cmap="viridis_r", norm=norm)
+    ax.set_ylim(occupied(mean))
+
+
+def _draw_map(ax: Axes, values: xr.DataArray, x: str, y: str, **look: Any) -> Any:
+    """A cell of colour around each point, with none where the value is NaN. Returns the bar."""
+    values = values.sortby([y, x]).transpose(y, x)
+    follow_spacing(ax, values[x].values)
+    edges = (edges_around(values[dim].values) for dim in (x, y))
+    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values.values), rasterized=True, **look)
+    ax.set(xlabel=axis_label(x), ylabel=axis_label(y))
+    return ax.figure.colorbar(mesh, ax=ax, label=axis_label(str(values.name)))
+
+
+def occupied(mean: xr.DataArray) -> tuple[float, float]:
+    """The range of ln ρ_i that holds nodes, which is a small part of the fixed bins."""
+    held = (mean > 0).any([dim for dim in mean.dims if dim != "ln_rho"]).values
+    centres = mean["ln_rho"].values[held if held.any() else slice(None)]
+    return centres.min() - 2 * LN_RHO_STEP, centres.max() + 2 * LN_RHO_STEP
+
+
+def legend_entries(axes: Sequence[Axes]) -> dict[str, Any]:
+    """One handle for each label on these axes: curves, what they are set beside, and the errors."""
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+            if label not in entries:
+                entries[label] = handle
+            elif isinstance(handle, Line2D) and handle.get_color() != entries[label].get_color():
+                entries[label] = Line2D([], [])  # it stands for curves of several colours
+                entries[label].update_from(handle)
+                entries[label].set(color=LAW, gid=handle.get_gid())
+    entries = dict(sorted(entries.items(), key=lambda item: item[1].get_gid() == REFERENCE))
+    errors = [each for ax in axes for each in ax.collections if each.get_gid() == ERROR]
+    if any(isinstance(each, PolyCollection) for each in errors):
+        entries[ERROR] = Patch(color=LAW, alpha=0.25, linewidth=0)
+    elif errors:
+        entries[ERROR] = Line2D([], [], color=LAW, marker="|", markersize=9, linestyle="none")
+    return entries
+
+
+def curve_colors(ds: xr.Dataset, dims: Sequence[str]) -> list[Any]:
+    """A colour for each combination of values of `dims`. A long sweep goes from dark to light."""
+    count = math.prod(ds.sizes[dim] for dim in dims)
+    if is_ordered(ds, dims) and count > FEW_CURVES:
+        return [_shades(count)(rank) for rank in ds[dims[0]].values.argsort().argsort()]
+    return list(COLORS[:count] if count <= len(COLORS) else map(_shades(count), range(count)))
+
+
+def is_ordered(ds: xr.Dataset, dims: Sequence[str]) -> bool:
+    return len(dims) == 1 and is_numeric(ds[dims[0]])
+
+
+def _shades(count: int) -> ListedColormap:
+    return ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def add_color_bar(ax: Axes, values: xr.DataArray) -> None:
+    """One shade for each value, by rank, so that any spacing of the sweep reads well."""
+    shades = ScalarMappable(Normalize(-0.5, values.size - 0.5), _shades(values.size))
+    bar = ax.figure.colorbar(shades, ax=ax, label=axis_label(str(values.name)))
+    ranks = np.linspace(0, values.size - 1, 6).round().astype(int)
+    bar.set_ticks(ranks.tolist(), labels=[f"{value:.4g}" for value in np.sort(values)[ranks]])
+
+
+def follow_spacing(ax: Axes, points: np.ndarray) -> None:
+    """Make the horizontal axis logarithmic if the points are, or beyond a bulk with outliers."""
+    if points.dtype.kind not in "iuf":
+        return
+    points = np.unique(points)
+    steps = np.diff(points)
+    if is_logarithmic(points):
+        if points[0] > 0:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=abs(points).min() / 10)
+    elif steps.size > 2 and steps.max() > 10 * np.median(steps):
+        _compress_beyond(ax, abs(points[1:][steps < 1.5 * np.median(steps)]).max(), points[[0, -1]])
+    elif points.dtype.kind != "f":
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+
+
+def _compress_beyond(ax: Axes, bulk: float, ends: np.ndarray) -> None:
+    """Give the range up to ±`bulk` two thirds of the axis, however far its ends lie."""
+    if not 0 < 2 * bulk < abs(ends).max():
+        return
+    decades = max(np.log10(abs(ends).max() / bulk), 1)
+    ax.set_xscale("symlog", linthresh=bulk, linscale=2 * decades)
+    inner = np.array(MaxNLocator(4, symmetric=True).tick_values(-bulk, bulk))
+    ticks = [x for x in (*inner[abs(inner) < 0.9 * bulk], *ends) if ends[0] <= x <= ends[1]]
+    ax.set_xticks(ticks, [value_text(float(f"{tick:.3g}")) for tick in ticks])
+    ax.xaxis.set_minor_locator(SymmetricalLogLocator(base=10, linthresh=bulk))
+
+
+def bulk_height(curve: np.ndarray) -> float:
+    """How high a curve is apart from its peaks, and where it is not next to zero."""
+    heights = abs(np.nan_to_num(curve))
+    seen = heights[heights > 0.01 * np.quantile(heights, 0.95, method="lower")]
+    return float(np.quantile(seen, 0.9)) if seen.size else 0.0
+
+
+def set_log_range(ax: Axes, mean: xr.DataArray, beside: float) -> None:
+    """A logarithmic vertical axis that holds the mean, and what reaches the height ``beside``."""
+    positive = mean.values[mean.values > 0]
+    positive = np.append(positive, beside) if beside else positive
+    if positive.size:
+        # Outside the spectrum an unbroadened density is zero within the solver's tolerance.
+        depth = 1e-5 if "epsilon" not in mean.coords or (mean["epsilon"] == 0).any() else 1e-12
+        highest = positive.max()
+        ax.set(yscale="log", ylim=(max(positive.min() / 2, depth * highest), 2 * highest))
+
+
+def cut_tall_peak(ax: Axes, mean: xr.DataArray, beside: float) -> None:
+    """One tall peak would flatten everything else: cut it off and print its height."""
+    curves = np.nan_to_num(mean.values.reshape(-1, mean.shape[-1]))
+    bulk, tallest = max(beside, *map(bulk_height, curves)), abs(curves).argmax()
+    height = curves.flat[tallest]
+    if abs(height) <= 4 * bulk:
+        return
+    ax.set_ylim(-2.2 * bulk if curves.min() < -0.01 * bulk else 0, 2.2 * bulk)
+    side = np.sign(height)
+    ax.annotate(
+        f"{'↑' if side > 0 else '↓'} {height:.3g}",
+        (mean["lam"].values[tallest % mean.shape[-1]], side * 2.2 * bulk),
+        (6, -6 * side),
+        textcoords="offset points",
+        va="top" if side > 0 else "bottom",
+        fontsize=8,
+    )
