@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dcavity.solvers import costs
 from dcavity.solvers.cavity.accuracy import expected_error
 from dcavity.solvers.cavity.density import solve
 from dcavity.solvers.request import Cost, Outline, Request
@@ -15,9 +16,9 @@ def refusal(request: Request) -> str:
 
 def cost(outline: Outline, request: Request) -> Cost:
     size = outline.nodes + outline.entries
-    per_message = 2e-6
+    per_message = costs.CAVITY_SCIPY_MESSAGE
     if request.engine == "numba":  # messages that outgrow the cache take longer
-        per_message = 3e-9 * min(1 + size / 4e6, 2) * (1 + 2 * request.by_node)
+        per_message = costs.CAVITY_MESSAGE * min(1 + size / 4e6, 2) * (1 + 2 * request.by_node)
     if outline.entries < 2 * outline.nodes:  # mostly trees, which need no iteration
         per_message /= 3
     points = max(request.lam.size, 16) * (3 if request.atoms_only else 1)

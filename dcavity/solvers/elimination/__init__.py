@@ -65,6 +65,8 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
     if request.resolvent:
         found["green_real"][mirrored] *= -1
         found["integrated"][mirrored] = 1 - found["integrated"][mirrored]
+        if request.nodes is not None:
+            found["green_real_local"][:, mirrored] *= -1
     return found
 
 

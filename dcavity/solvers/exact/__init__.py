@@ -13,13 +13,13 @@ from threadpoolctl import threadpool_limits
 
 from dcavity.operators import Operator
 from dcavity.solvers.batches import solve_batches
-from dcavity.solvers.exact.costs import ROUNDING, cost, points_at_once
+from dcavity.solvers.exact.costs import ROUNDING, cost, least_seconds, points_at_once
 from dcavity.solvers.exact.dense import States, eigenstates, spectra
 from dcavity.solvers.measures import NodeMeasures
 from dcavity.solvers.methods import broadening_refusal
 from dcavity.solvers.request import Arrays, Progress, Request
 
-__all__ = ["cost", "refusal", "settings", "solve"]
+__all__ = ["cost", "least_seconds", "refusal", "settings", "solve"]
 
 
 def refusal(request: Request) -> str:
@@ -43,7 +43,8 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
             found["log_det"] = np.log(np.abs(distance)).mean(axis=0)
             found["integrated"] = np.angle(-distance).mean(axis=0) / np.pi
         if request.by_node:
-            found |= measures(*_diagonal(states, z, real_too=request.localization))
+            real_too = request.localization or request.resolvent
+            found |= measures(*_diagonal(states, z, real_too=real_too))
         converged = _is_resolved(distance, rounding[:, None], request)
         return found | {"converged": converged, "sweeps": np.zeros(end - start, np.int32)}
 

@@ -28,13 +28,17 @@ class Core(NamedTuple):
     centre: float | None = None
 
 
-def components(operator: Operator) -> Components:
-    """Split an operator, whose spectrum is the union of its components' spectra."""
-    matrix = operator.matrix
-    graph = _pattern(matrix)
+def labels(operator: Operator) -> np.ndarray:
+    """The number of each node's connected component."""
+    graph = _pattern(operator.matrix)
     if operator.gram:
         graph = sp.block_array([[None, graph], [graph.T, None]], format="csr")
-    label = connected_components(graph, directed=False)[1][: operator.size]
+    return connected_components(graph, directed=False)[1][: operator.size]
+
+
+def components(operator: Operator) -> Components:
+    """Split an operator, whose spectrum is the union of its components' spectra."""
+    matrix, label = operator.matrix, operator.derived(labels)
     size = np.bincount(label)[label]
     order = np.lexsort((label, size))
     size, matrix = size[order], matrix[order]

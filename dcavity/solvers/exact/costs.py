@@ -14,6 +14,11 @@ _CHEAP = 3 * 10**6
 ROUNDING = 1e-15
 
 
+def least_seconds(outline: Outline, request: Request) -> float:
+    """`cost` itself splits the matrix, so it is worth asking only beside some ten times that."""
+    return 3 * costs.EXACT + 10 * costs.EXACT_ITEM * (outline.nodes + outline.entries)
+
+
 def cost(outline: Outline, request: Request) -> Cost:
     """What a solve takes. The time is infinite if rounding would hide the density."""
     if outline.nodes + outline.entries <= _CHEAP:

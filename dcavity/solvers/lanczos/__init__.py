@@ -14,16 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from dcavity.errors import InputError
 from dcavity.operators import Operator
 from dcavity.resources import require_memory
-from dcavity.solvers.lanczos.costs import (
-    MAX_LOCAL_WORK,
-    cost,
-    least_seconds,
-    local_memory,
-    nodes_to_run,
-)
+from dcavity.solvers.lanczos.costs import cost, holding, least_seconds, local_memory, nodes_to_run
 from dcavity.solvers.lanczos.probes import Sampler
 from dcavity.solvers.lanczos.quadrature import BLOCK, TRUNCATION, Quadrature, Report
 from dcavity.solvers.measures import NodeMeasures
@@ -44,58 +37,49 @@ def settings(request: Request) -> dict[str, Any]:
 def solve(operator: Operator, request: Request, progress: Progress | None) -> Arrays:
     """Δ_i = e_i†(z − A)⁻¹e_i, and the mean over the nodes or over probes."""
     nodes, points = nodes_to_run(operator.size, request), request.lam.size
-    _require_room(operator.size, len(nodes), request)
+    what = f"the local density of {len(nodes):,} nodes at {points:,} points"
+    require_memory(local_memory(len(nodes), request), what, "Choose fewer nodes or points.")
     complete = len(nodes) == operator.size  # All nodes together need no probes.
     local_fraction = 1.0 if complete else len(nodes) / (len(nodes) + (request.probes or 8 * BLOCK))
     meter = _Meter(progress)
     found: Arrays = {}
+    diagonal = np.empty((0, points), complex)
     converged, steps = np.ones(points, bool), np.zeros(points, np.int32)
 
     if len(nodes):
-        quadrature = Quadrature(operator, request)
-        diagonal, log = _run_nodes(quadrature, operator.size, nodes, meter.part(0, local_fraction))
+        part, places = holding(operator, nodes)
+        quadrature = Quadrature(part, request)
+        diagonal, log = _run_nodes(quadrature, part.size, places, meter.part(0, local_fraction))
         converged, steps = quadrature.converged, quadrature.steps
         if request.localization:
             found = NodeMeasures(operator, request)(diagonal.real, diagonal.imag)
     if request.nodes is not None:
-        local = diagonal.imag if len(nodes) else np.empty((0, points))
-        found["rho_local"] = local[np.searchsorted(nodes, request.nodes)] / np.pi
+        rows = np.searchsorted(nodes, request.nodes)
+        found["rho_local"] = diagonal.imag[rows] / np.pi
+        if request.resolvent:
+            found["green_real_local"] = diagonal.real[rows]
     if complete:
-        green, noise = diagonal.mean(axis=0), np.zeros(points)
+        green = diagonal.mean(axis=0)
+        stderr = TRUNCATION * green.imag / np.pi
     else:
         sampler, report = Sampler(operator, request), meter.part(local_fraction, 1)
         if request.probes is None:
             sampler.add_enough(report)
         else:
             sampler.add(min(request.probes, sampler.population), report)
-        (green, log), noise = sampler.sums / sampler.probes, sampler.stderr(sampler.samples)
+        green, log = sampler.sums / sampler.probes
+        stderr = np.hypot(sampler.stderr(sampler.samples), sampler.truncation)
         converged, steps = converged & sampler.converged, np.maximum(steps, sampler.steps)
     if progress is not None:
         progress(100, 100)
 
-    rho = green.imag / np.pi
-    found |= {"rho": rho, "rho_stderr": np.hypot(noise, TRUNCATION * rho)}
+    found |= {"rho": green.imag / np.pi, "rho_stderr": stderr}
     if request.resolvent:
         found["green_real"], found["log_det"] = green.real.copy(), log.real.copy()
         found["integrated"] = np.clip(1 + log.imag / np.pi, 0, 1)
     for values in found.values():
         values[..., ~converged] = np.nan
     return found | {"converged": converged, "sweeps": steps}
-
-
-def _require_room(size: int, count: int, request: Request) -> None:
-    if count * size > MAX_LOCAL_WORK:
-        remedy = f"Choose at most {MAX_LOCAL_WORK // size:,} nodes, or another method."
-        if request.localization:
-            most = int(MAX_LOCAL_WORK**0.5)
-            remedy = f"localization needs every node, so it takes at most {most:,} rows."
-            remedy += " Choose another method."
-        raise InputError(
-            f"the Lanczos method needs a run for each local density, and {count:,} are too many. "
-            + remedy.capitalize()
-        )
-    what = f"the local density of {count:,} nodes at {request.lam.size:,} points"
-    require_memory(local_memory(count, request), what, "Choose fewer nodes or points.")
 
 
 def _run_nodes(
@@ -109,7 +93,7 @@ def _run_nodes(
         starts, pooled=False, report=lambda part: report((done + BLOCK * part) / len(nodes))
     )
     with closing(blocks):
-        for green, log in blocks:
+        for green, log, _ in blocks:
             diagonal[done : done + len(green)] = green
             done += len(green)
             if log is not None:

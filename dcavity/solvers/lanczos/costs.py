@@ -8,14 +8,19 @@ import scipy.linalg
 
 from dcavity.operators import Operator
 from dcavity.solvers import costs
+from dcavity.solvers.exact.blocks import labels
 from dcavity.solvers.lanczos import pilot
 from dcavity.solvers.lanczos.pilot import Jacobi
-from dcavity.solvers.lanczos.probes import MARGIN, TARGET_ERROR, TARGET_NOISE, population
-from dcavity.solvers.lanczos.quadrature import BLOCK, CUT, MAX_STEPS, ladder, workspace
+from dcavity.solvers.lanczos.probes import (
+    MARGIN,
+    TARGET_ERROR,
+    loosest_cut,
+    population,
+    target_noise,
+)
+from dcavity.solvers.lanczos.quadrature import BLOCK, MAX_STEPS, ladder, workspace
 from dcavity.solvers.request import Cost, Outline, Request
 
-# Each local density costs a run over the whole matrix. This bounds nodes × rows.
-MAX_LOCAL_WORK = 10**9
 # The bytes of the vectors at which an entry is cached, has spilled over, and is distant.
 _BYTES = (2**22, 2**24, 2**27)
 # The pilot resolves a broadening at which its error is this small beside the density.
@@ -27,6 +32,19 @@ def nodes_to_run(size: int, request: Request) -> np.ndarray:
     if request.localization:
         return np.arange(size)
     return np.empty(0, int) if request.nodes is None else np.unique(request.nodes)
+
+
+def holding(operator: Operator, nodes: np.ndarray) -> tuple[Operator, np.ndarray]:
+    """The components that hold these nodes, if that is far less than all; and their places."""
+    if len(nodes) <= BLOCK:  # One block takes hardly longer than finding the components.
+        return operator, nodes
+    label = operator.derived(labels)
+    kept = np.flatnonzero(np.isin(label, label[nodes]))
+    if 2 * kept.size > operator.size:
+        return operator, nodes
+    rows = operator.matrix[kept]
+    rows = rows[:, np.unique(rows.indices) if operator.gram else kept]
+    return Operator(rows, operator.gram, operator.hollow), np.searchsorted(kept, nodes)
 
 
 def local_memory(count: int, request: Request) -> int:
@@ -41,20 +59,32 @@ def least_seconds(outline: Outline, request: Request) -> float:
 
 def cost(outline: Outline, request: Request) -> Cost:
     """What a solve takes. The time is infinite if it would be refused or would not converge."""
-    operator, points = outline.operator, request.lam.size
-    nodes, work = len(nodes_to_run(operator.size, request)), pilot.work(operator)
+    operator = outline.operator
+    nodes, runs = nodes_to_run(operator.size, request), []
+    if len(nodes):
+        runs.append(_runs(holding(operator, nodes)[0], request, len(nodes)))
+    if len(nodes) < operator.size:
+        runs.append(_runs(operator, request, None))
+    memory = local_memory(len(nodes), request) + max(each.memory for each in runs)
+    return Cost(sum(each.seconds for each in runs), memory)
+
+
+def _runs(operator: Operator, request: Request, nodes: int | None) -> Cost:
+    """Those from so many single nodes, or else from the probes."""
+    points, work = request.lam.size, pilot.work(operator)
     resolution = pilot.resolution(operator, request.epsilon)
     itemsize = pilot.precision(operator, request).itemsize
-    rows = outline.nodes * operator.matrix.dtype.itemsize // 8
-    memory = 40 * work + local_memory(nodes, request)
-    if nodes * operator.size > MAX_LOCAL_WORK or resolution > pilot.DOUBLE_RESOLUTION:
+    rows = Outline.of(operator).nodes * operator.matrix.dtype.itemsize // 8
+    memory = 40 * work
+    if resolution > pilot.DOUBLE_RESOLUTION:
         return Cost(math.inf, memory)
 
-    steps, probes = forecast(operator, request.lam, request.epsilon)
+    steps, probes = forecast(operator, request)
     probes = min(request.probes or max(probes, 1), population(operator.size))
-    blocks = math.ceil(probes / BLOCK) * (nodes < operator.size)
+    blocks = math.ceil((nodes or probes) / BLOCK)
     wider = ladder(resolution)[0] if request.resolvent else np.empty(0)
-    memory += workspace(rows, itemsize, points * (1 + wider.size)) + 32 * BLOCK * blocks * points
+    memory += workspace(rows, itemsize, points * (1 + wider.size))
+    memory += 0 if nodes else 32 * BLOCK * blocks * points
     # A small matrix runs out of eigenvalues after a few N steps, with hubs up to thrice as many.
     exhausted = operator.size * (1.2 + 0.5 * np.log1p(steps.max() / operator.size))
     if min(steps.max(), 3 * exhausted) > (request.max_sweeps or MAX_STEPS):
@@ -68,7 +98,7 @@ def cost(outline: Outline, request: Request) -> Cost:
     block += costs.LANCZOS_STRETCH * (3 + 16 * np.log1p(steps.max() / 200))
     # A single node's own density must be right, and not only a mean, which takes more steps.
     seconds = costs.LANCZOS + costs.LANCZOS_SETUP_ENTRY * work
-    seconds += block * (blocks + 1.1 * math.ceil(nodes / BLOCK))
+    seconds += block * blocks * (1.1 if nodes else 1)
     return Cost(float(seconds), memory)
 
 
@@ -77,10 +107,10 @@ class Forecast(NamedTuple):
     probes: float
 
 
-def forecast(operator: Operator, lam: np.ndarray, epsilon: float) -> Forecast:
+def forecast(operator: Operator, request: Request) -> Forecast:
     """The error falls as exp(−ε × steps × a constant), which a wider broadening η reveals."""
     jacobi, n = operator.derived(pilot.pilot), operator.size
-    low, high = jacobi.range()
+    (low, high), lam, epsilon = jacobi.range(), request.lam, request.epsilon
     unit = max(high - low, epsilon, jacobi.beta.max())
     jacobi = Jacobi((jacobi.alpha - low) / unit, jacobi.beta / unit)
     many = np.sort(lam)[:: -(-lam.size // 512)]
@@ -90,7 +120,7 @@ def forecast(operator: Operator, lam: np.ndarray, epsilon: float) -> Forecast:
     error = _error(jacobi, some - 1j * ladder[:, None])
     rung = np.argmax(error <= _RESOLVED, axis=0)
     eta, error = ladder[rung], np.clip(error[rung, np.arange(some.size)], 1e-300, _RESOLVED)
-    steps = 1.08 * len(jacobi.alpha) * eta / ladder[0] * np.log(CUT / 2) / np.log(error / 2)
+    steps_to_a_fold = 1.08 * len(jacobi.alpha) * eta / ladder[0] / -np.log(error / 2)
 
     # A probe's variance is 2/N² times the sum of squares off the diagonal of Im G, which grows
     # as 1/ε. Strong disorder moves most of it onto the diagonal.
@@ -103,8 +133,11 @@ def forecast(operator: Operator, lam: np.ndarray, epsilon: float) -> Forecast:
     noise = np.sqrt((1 if operator.matrix.dtype.kind == "c" else 1.7) / n * variance)
     independent = np.clip(np.ptp(lam) / epsilon / 4, 1, lam.size)
     worst = 0.8 + 0.6 * MARGIN / independent**0.5
-    unlimited = (noise.sum() / mean.sum() * max(1 / TARGET_NOISE, worst / TARGET_ERROR)) ** 2
-    return Forecast(steps, unlimited / (1 + unlimited / population(n)))
+    target = min(target_noise(request), request.slack * TARGET_ERROR / worst)
+    one = noise.sum() / mean.sum()
+    probes = 1 / ((target / max(one, 1e-9)) ** 2 + 1 / population(n))
+    left = one * max(1 / (BLOCK * math.ceil(probes / BLOCK)) - 1 / population(n), 0) ** 0.5
+    return Forecast(steps_to_a_fold * np.log(2 / loosest_cut(request, left)), probes)
 
 
 def _error(jacobi: Jacobi, z: np.ndarray) -> np.ndarray:

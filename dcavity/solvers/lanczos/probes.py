@@ -1,19 +1,39 @@
 """The trace as a mean over random probes, with entries ±1/√N."""
 
+import math
 from collections.abc import Generator
 from contextlib import closing
 
 import numpy as np
 
 from dcavity.operators import Operator
-from dcavity.solvers.lanczos.quadrature import BLOCK, Quadrature, Report
+from dcavity.solvers.lanczos.quadrature import BLOCK, CUT, TRUNCATION, Quadrature, Report
 from dcavity.solvers.request import Request
 
-# By default, probes are added until Σ stderr / Σ ρ is this small,
-TARGET_NOISE = 0.007
-# and until Σ |error| / Σ ρ lies below this by so many of its own standard deviations.
+# By default, probes are added until Σ |error| / Σ ρ lies below this by so many of its own standard
+# deviations,
 TARGET_ERROR = 0.0095
 MARGIN = 3.5
+# and until Σ stderr / Σ ρ is this small. A single matrix spends it on both noise and truncation. A
+# sample keeps its fractions long, since their error need not average out over the samples.
+_STDERR, _NOISE_OF_A_SAMPLE = 0.0097, 0.007
+_TRUNCATION_TO_NOISE = 0.75  # at most
+
+
+def target_noise(request: Request, truncation: float = TRUNCATION) -> float:
+    """The Σ noise / Σ ρ to reach, beside so much `truncation`."""
+    least = request.slack * _NOISE_OF_A_SAMPLE
+    if not request.is_one_off:
+        return least
+    return float(np.sqrt(max((request.slack * _STDERR) ** 2 - truncation**2, least**2)))
+
+
+def loosest_cut(request: Request, noise: float) -> float:
+    """The error that a fraction may keep beside so much Σ noise / Σ ρ, relative to the density."""
+    if not request.is_one_off or request.probes is not None:
+        return CUT
+    room = max((request.slack * _STDERR) ** 2 - noise**2, 0) ** 0.5
+    return float(max(CUT, min(room, _TRUNCATION_TO_NOISE * noise)))
 
 
 def population(size: int) -> int:
@@ -29,10 +49,11 @@ class Sampler:
     more than the exact trace, which a small matrix would otherwise exceed many times over.
     """
 
-    batch = block = BLOCK  # fewer probes take just as long
+    batch = BLOCK
 
     def __init__(self, operator: Operator, request: Request) -> None:
-        self._quadrature = Quadrature(operator, request)
+        self._quadrature = Quadrature(operator, request, self._harmless)
+        self._request, self._radii = request, np.zeros(request.lam.size)
         self.population = population(operator.size)
         rng = np.random.default_rng(int(request.seed))
         self._rows = rng.permutation(self.population)[: operator.size, None].astype(np.uint32)
@@ -48,6 +69,12 @@ class Sampler:
         """ρ by probe and λ."""
         self._samples = [np.concatenate(self._samples)]
         return self._samples[0]
+
+    @property
+    def truncation(self) -> np.ndarray:
+        """A bound on what the cuts of the fractions and rounding have done to the mean ρ."""
+        rho = self.sums[0].imag / (np.pi * self.probes)
+        return np.maximum(self._radii / (np.pi * self.probes), CUT * rho) + (TRUNCATION - CUT) * rho
 
     @property
     def converged(self) -> np.ndarray:
@@ -70,7 +97,9 @@ class Sampler:
         with closing(self._run(self.population, lambda done: report(done / needed))) as blocks:
             for _ in blocks:
                 if self.probes >= review and self.converged.any():
-                    if (needed := -(-self._needed() // BLOCK) * BLOCK) <= self.probes:
+                    samples = self.samples[:, self.converged]
+                    needed = self._needed(samples, self.truncation[self.converged].sum())
+                    if needed <= self.probes:
                         return
                     review = min(needed, 3 * self.probes // 2)
 
@@ -87,9 +116,10 @@ class Sampler:
             starts, pooled=True, report=lambda part: report(self.probes + BLOCK * part)
         )
         with closing(blocks):
-            for green, log in blocks:
+            for green, log, radius in blocks:
                 self._samples.append(green.imag / np.pi)
                 self.sums += green.sum(axis=0), 0 * green[0] if log is None else log.sum(axis=0)
+                self._radii += radius.sum(axis=0)
                 self.probes += len(green)
                 report(self.probes)
                 yield
@@ -98,16 +128,23 @@ class Sampler:
         odd = (np.bitwise_count(self._rows & columns) ^ self._flips) & 1
         return 1 - 2 * odd.view(np.int8)
 
-    def _needed(self) -> int:
-        samples = self.samples[:, self.converged]
-        if self.probes == self.population or not samples.any():
-            return self.probes
-        samples = samples / samples.mean(axis=0).sum()
+    def _needed(self, samples: np.ndarray, truncation: float) -> int:
+        """The probes, in whole blocks, that reach the targets if they scatter as `samples` do."""
+        if len(samples) == self.population or not samples.any():
+            return len(samples)
+        total = samples.mean(axis=0).sum()
+        samples = samples / total
         # The error of the mean is distributed as one probe's, over the root of their number. On a
         # grid of few independent points, it varies much from seed to seed.
         errors = np.abs(samples - samples.mean(axis=0)).sum(axis=1)
-        doubt = 1 + 2 / self.probes**0.5  # of a deviation that is taken from so few
-        worst = errors.mean() + MARGIN * doubt * errors.std()
-        noise = samples.std(axis=0, ddof=1).sum()
-        unlimited = max(noise / TARGET_NOISE, worst / TARGET_ERROR) ** 2
-        return int(np.ceil(unlimited / (1 + unlimited / self.population)))
+        doubt = 1 + 2 / len(samples) ** 0.5  # of a deviation that is taken from so few
+        worst = (errors.mean() + MARGIN * doubt * errors.std()) / self._request.slack
+        noise = samples.std(axis=0, ddof=1).sum() / target_noise(self._request, truncation / total)
+        unlimited = max(noise, worst / TARGET_ERROR) ** 2
+        return BLOCK * math.ceil(unlimited / (1 + unlimited / self.population) / BLOCK)
+
+    def _harmless(self, samples: np.ndarray) -> float:
+        """The cut that hides under the noise which will be left, judged from one block."""
+        probes, total = max(self._needed(samples, 0), BLOCK), samples.mean(axis=0).sum() or 1
+        one = (samples / total).std(axis=0, ddof=1).sum()
+        return loosest_cut(self._request, one * max(1 / probes - 1 / self.population, 0) ** 0.5)

@@ -29,7 +29,12 @@ CUT = 0.75 * TRUNCATION
 # The work between two looks at progress and Ctrl-C: about a tenth of a second.
 _STRETCH = 10**8
 
+# Once no point is off by more than so many cuts, a block shows its noise well enough.
+_NEARLY = 100
+
 Report = Callable[[float], None]
+# From Im v†(z − A)⁻¹v by vector and λ, a cut that would do their mean no harm.
+Harmless = Callable[[np.ndarray], float]
 
 
 class Block(NamedTuple):
@@ -37,6 +42,7 @@ class Block(NamedTuple):
 
     green: np.ndarray  # v†(z − A)⁻¹v
     log: np.ndarray | None  # v† ln(z − A) v, for the resolvent
+    radius: np.ndarray  # the most by which the cut of the fraction has moved `green`
 
 
 def ladder(resolution: float) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +64,10 @@ def workspace(rows: int, itemsize: int, points: int) -> int:
 class Quadrature:
     """Runs blocks on one operator, and keeps track of the `steps` and of what has `converged`."""
 
-    def __init__(self, operator: Operator, request: Request) -> None:
+    def __init__(
+        self, operator: Operator, request: Request, harmless: Harmless | None = None
+    ) -> None:
+        self._harmless = harmless
         epsilon, size = request.epsilon, request.lam.size
         resolution = pilot.resolution(operator, epsilon)
         if resolution > pilot.DOUBLE_RESOLUTION:
@@ -158,7 +167,7 @@ class Quadrature:
         active, steps = np.flatnonzero(np.tile(alive, len(self._z))), np.zeros(z.size, np.int32)
         work = self._work + 20 * z.size
         shortest, longest = min(8 + 250_000 // work, 32), max(1, _STRETCH // work)
-        taken, mean = 0, None
+        taken, mean, cuts, harmless = 0, None, self._cuts.copy(), self._harmless
         while active.size and taken < self._max_steps:
             # A stretch overshoots by a few percent at most. It must not depend on `active`.
             stretch = min(max(shortest, taken // 16), longest)
@@ -166,9 +175,14 @@ class Quadrature:
             mean = alpha[0, :used, None, None] if mean is None else mean
             steps[active] = taken = taken + len(alpha)
             left, excess = extend_fractions(
-                alpha, beta2, (z, self._cuts), active, (state, centre, radius), used, pooled
+                alpha, beta2, (z, cuts), active, (state, centre, radius), used, pooled
             )
             active = active[:left]
+            if harmless and left and excess < _NEARLY:
+                cuts[: alive.size] = harmless(
+                    np.nan_to_num(centre[np.flatnonzero(alive), 1, :used].T)
+                )
+                harmless = None
             # The error falls exponentially with the steps.
             report(max(0.0, 1 + math.log(excess) / math.log(CUT)))
 
@@ -177,7 +191,8 @@ class Quadrature:
         green[:, remote] = 1 / self._z[remote]
         green[:, :, active % alive.size] = green[:, :, ~alive] = complex(np.nan, np.nan)
         log = self._logarithm(green, self._z - mean) if self._weights.size else None
-        return Block(green[:, 0] / self._unit, log), steps.reshape(self._z.shape).max(axis=0)
+        radii = np.where(remote[0], 0, radius[: alive.size, :used].T) / self._unit
+        return Block(green[:, 0] / self._unit, log, radii), steps.reshape(self._z.shape).max(axis=0)
 
     def _logarithm(self, green: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """ln(z − A) = ln(z − α₁) + i ∫ dη [(λ − iη − A)⁻¹ − (λ − iη − α₁)⁻¹], from η = ε on."""

@@ -17,7 +17,7 @@ from dcavity.ensembles import Poisson
 from dcavity.operators import build_operator
 from dcavity.solvers.exact.dense import broaden
 from dcavity.solvers.lanczos import cost, layout
-from dcavity.solvers.lanczos.costs import forecast
+from dcavity.solvers.lanczos.costs import forecast, holding
 from dcavity.solvers.lanczos.probes import Sampler
 from dcavity.solvers.request import Outline, Request
 
@@ -82,12 +82,23 @@ def test_local_densities_see_the_loops():
     np.testing.assert_allclose(result.rho_local, true, rtol=1e-3)
 
 
-def test_too_many_local_densities_are_refused():
-    chain = sp.diags_array([np.ones(49_999)] * 2, offsets=[1, -1])
-    with pytest.raises(InputError, match="at most 20,000 nodes"):
-        lanczos(chain, local=True)
-    with pytest.raises(InputError, match="at most 31,622 rows"):
-        lanczos(chain, localization=True)
+@pytest.mark.parametrize("operator", ["matrix", "hollow-gram"])
+def test_nodes_run_on_their_own_components(operator):
+    matrix, nodes = sp.block_diag([CLUSTERED, SMALL], format="csr"), np.arange(399, 379, -1)
+    assert holding(build_operator(matrix, operator), nodes[::-1])[0].size == 100
+    found = lanczos(matrix, local=nodes, probes=2, operator=operator).rho_local
+    np.testing.assert_allclose(found, true_local(matrix, LAM, 0.2, operator)[nodes], rtol=1e-3)
+
+
+def test_a_large_matrix_hides_its_truncation_under_its_noise():
+    side, lam = 2 * np.cos(np.pi * np.arange(1, 101) / 101), np.linspace(-4, 4, 101)
+    true = broaden(np.add.outer(side, side).ravel(), lam, 0.05)
+    lattice = adjacency(nx.grid_2d_graph(100, 100))
+    results = [lanczos(lattice, lam, 0.05, seed=seed) for seed in range(8)]
+    scores = np.array([(result.rho - true) / result.rho_stderr for result in results])
+    assert 0.75 < np.sqrt(np.mean(scores**2)) < 1.1
+    assert max(distance(result.rho, true) for result in results) < 0.01
+    assert results[0].sweeps.max() < 0.9 * lanczos(lattice, lam, 0.05, probes=16).sweeps.max()
 
 
 @pytest.mark.parametrize("lam", [[0.0], [1.3], np.linspace(-1, 1, 5)])
@@ -245,7 +256,7 @@ def test_the_forecast_of_steps_and_probes(graph, operator):
     built = build_operator(adjacency(graph), operator)
     sampler = Sampler(built, Request(lam=LAM, epsilon=0.1))
     sampler.add_enough(lambda _: None)
-    steps, probes = forecast(built, LAM, 0.1)
+    steps, probes = forecast(built, Request(lam=LAM, epsilon=0.1))
     assert steps.max() == pytest.approx(sampler.steps.max(), rel=0.25)
     assert probes == pytest.approx(sampler.probes, rel=0.4)
 
@@ -253,7 +264,7 @@ def test_the_forecast_of_steps_and_probes(graph, operator):
 def test_the_cost_is_infinite_where_there_is_no_answer():
     outline = Outline.of(build_operator(Poisson(n=40_000, c=3).sample(0)))
     assert cost(outline, Request(lam=LAM, epsilon=0.1)).seconds < 10
-    for hopeless in ({"epsilon": 1e-5}, {"epsilon": 1e-14}, {"localization": True}):
+    for hopeless in ({"epsilon": 1e-5}, {"epsilon": 1e-14}):
         assert cost(outline, Request(lam=LAM, **hopeless)).seconds == np.inf
     assert cost(outline, Request(lam=LAM, epsilon=0.1, max_sweeps=20)).seconds == np.inf
 
