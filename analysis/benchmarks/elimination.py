@@ -1,6 +1,6 @@
-"""Elimination beside dense diagonalisation, on two threads, as N grows, and beside its cost model.
+"""Elimination beside dense diagonalisation, on two threads, and as N grows.
 
-    python analysis/benchmarks/elimination.py [dense] [threads] [growth] [model]
+    python analysis/benchmarks/elimination.py [dense] [threads] [growth]
 
 Run it on an idle machine. Times include the ordering and exclude the compilation. The networks are
 read from ../shared/matrices. `growth` needs about 7 GB.
@@ -18,8 +18,6 @@ from threadpoolctl import threadpool_limits
 
 import dcavity
 from dcavity.density import as_operator
-from dcavity.solvers import elimination
-from dcavity.solvers.request import Outline, Request
 
 LAM, EPSILON = np.linspace(-6, 6, 241), 0.05
 MATRICES = Path(__file__).parents[3] / "shared" / "matrices"
@@ -100,24 +98,8 @@ def growth(sides=(100, 316, 1000)):
         )
 
 
-def model():
-    print("| Time over the model's | 8 points | 241 | 241, local | The floor over the model |")
-    files = ("out.opsahl-powergrid", "CA-GrQc.txt", "minnesota.mat", "jagmesh7.mtx", "zenios.mtx")
-    cases = {name: network(name) for name in files}
-    cases |= {str(sides): lattice(*sides) for sides in ((30, 30), (100, 100), (12, 12, 12))}
-    for name, matrix in cases.items():
-        ratios, every = [], np.arange(matrix.shape[0])
-        for lam, nodes in ((LAM[120:200:10], None), (LAM, None), (LAM, every)):
-            outline = Outline.of(as_operator(matrix, "matrix")[0])
-            request = Request(lam=lam, epsilon=EPSILON, nodes=nodes)
-            foreseen = elimination.cost(outline, request).seconds
-            ratios.append(timed(3, solve, matrix, lam, local=nodes is not None)[0] / foreseen)
-        ratios.append(elimination.least_seconds(outline, request) / foreseen)
-        print(f"| {name} |", *(f"{ratio:.2f} |" for ratio in ratios))
-
-
 def main():
-    cases = {case.__name__: case for case in (dense, threads, growth, model)}
+    cases = {case.__name__: case for case in (dense, threads, growth)}
     with threadpool_limits(1):
         solve(lattice(20, 20), [0], epsilon=1e-8)  # compiles both precisions
         for name in sys.argv[1:] or cases:

@@ -1,10 +1,10 @@
-"""The Lanczos method and diagonalisation, beside an earlier release and their own cost models.
+"""The Lanczos method, diagonalisation and the extreme eigenvalues: their speed and their errors.
 
-    python analysis/benchmarks/lanczos.py RELEASE MATRICES [--quick] [--only CASE ...]
+    python analysis/benchmarks/lanczos.py [CASE ...] [--release FOLDER]
 
-RELEASE is the folder of an unpacked release, and MATRICES holds twitch-engb.csv.gz and
-facebook-pages.csv.gz (Rozemberczki, Allen and Sarkar). Run it on an idle machine. Times are those
-of `spectral_density` on one thread, without compilation, unless a row says otherwise.
+Without a case it runs `narrow` and `threads`, in about a minute on an idle machine. The others take
+a few minutes each. Times are processor times on one thread without compilation, but for `threads`.
+FOLDER holds an unpacked release, which `narrow` then times too.
 """
 
 import argparse
@@ -12,176 +12,160 @@ import os
 import pickle
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
+import tracemalloc
+from functools import partial
 
+import networkx as nx
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import eigsh
+from threadpoolctl import threadpool_limits
 
 import dcavity
-from dcavity.ensembles import Poisson
+from dcavity.ensembles import Poisson, Regular
 from dcavity.operators import build_operator
-from dcavity.solvers import solving
-from dcavity.solvers.exact.dense import broaden
-from dcavity.solvers.request import Outline, Request
-
-LAM, EPSILON = np.linspace(-6, 6, 241), 0.05
-NETWORKS = ("twitch-engb", "facebook-pages")
+from dcavity.solvers import extremes as extreme
+from dcavity.solvers.exact import lapack
+from dcavity.solvers.exact.dense import broaden, eigenvalues
 
 IN_RELEASE = """
 import pickle, sys, time, dcavity
-matrices, options = pickle.load(sys.stdin.buffer)
-dcavity.spectral_density(matrices[0][:9, :9], **options)
-start = time.perf_counter()
-results = [dcavity.spectral_density(matrix, **options) for matrix in matrices]
-pickle.dump((time.perf_counter() - start, results[-1]), sys.stdout.buffer)
+matrix, options = pickle.load(sys.stdin.buffer)
+dcavity.spectral_density(matrix[:9, :9], **options)
+start = time.process_time()
+rho = dcavity.spectral_density(matrix, **options).rho.values
+pickle.dump((time.process_time() - start, rho), sys.stdout.buffer)
 """
+LANCZOS = {"method": "lanczos", "threads": 1}
 
 
-def settings(options):
-    return {"lam": LAM, "epsilon": EPSILON, "method": "lanczos", "threads": 1} | options
-
-
-def timed(*matrices, **options):
-    """The seconds for all matrices, and the last result."""
-    start = time.perf_counter()
-    results = [dcavity.spectral_density(matrix, **settings(options)) for matrix in matrices]
-    return time.perf_counter() - start, results[-1]
-
-
-def python(folder, *arguments, stdin=b"", **environment):
-    """Run Python with the package in `folder`."""
-    environment = os.environ | {"PYTHONPATH": str(folder)} | environment
-    options = {"cwd": folder, "env": environment, "input": stdin, "capture_output": True}
-    return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
-
-
-def timed_release(given, *matrices, **options):
-    task = pickle.dumps((matrices, settings(options)))
-    return pickle.loads(python(given.release, "-c", IN_RELEASE, stdin=task))
-
-
-def network(given, name):
-    return dcavity.read_matrix(given.matrices / f"{name}.csv.gz").tocsr()
-
-
-def lattice(side):
-    chain = sp.diags_array([np.ones(side - 1)] * 2, offsets=[1, -1])
-    return sp.csr_array(sp.kronsum(chain, chain))
-
-
-def poisson(n, c=3, seed=0):
-    return Poisson(n=n, c=c).sample(seed)
+def timed(function, *args, clock=time.process_time, **options):
+    start = clock()
+    result = function(*args, **options)
+    return clock() - start, result
 
 
 def distance(rho, true):
     return float(np.abs(rho - true).sum() / true.sum())
 
 
-def row(case, ours, other, ratio, note=""):
-    print(f"| {case} | {ours:.3g} s | {other:.3g} s | {ratio} | {note} |", flush=True)
+def lattice(*sides):
+    """An open lattice, and its eigenvalues."""
+    matrix, levels = sp.csr_array((1, 1)), np.zeros(1)
+    for n in sides:
+        matrix = sp.kronsum(matrix, sp.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1]), "csr")
+        levels = np.add.outer(levels, 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))).ravel()
+    return matrix, levels
 
 
-def networks(given):
-    for name in NETWORKS:
-        matrix = network(given, name)
-        ours, found = timed(matrix)
-        if given.quick:  # The release adds 16 probes at a time, until its noise is 0.7 %.
-            other, first = timed_release(given, matrix, probes=16)
-            needed = 16 * float(first.rho_stderr.sum() / first.rho.sum() / 0.007) ** 2
-            other *= np.ceil(needed / (1 + needed / matrix.shape[0]) / 16)
-            note = f"noise {float(found.rho_stderr.sum() / found.rho.sum()):.2%}; release estimated"
-        else:
-            other, _ = timed_release(given, matrix)
-            small = matrix.shape[0] < 10**4
-            options = {"method": "exact"} if small else {"probes": 1024, "seed": 1}
-            error = distance(found.rho, timed(matrix, threads=None, **options)[1].rho)
-            note = f"{error:.2%} from {'diagonalisation' if small else '1,024 other probes'}"
-        row(f"Lanczos, `{name}`", ours, other, f"{other / ours:.1f} times the release", note)
+def narrow(given):
+    print("| Poisson, N = 1e5, ε = 0.005 | Time | From the cavity density |")
+    matrix = Poisson(n=10**5, c=3).sample(0)
+    options = {"lam": np.linspace(-4.5, 4.5, 200), "epsilon": 0.005}
+    cavity = dcavity.spectral_density(matrix, **options).rho.values
+    ours, found = timed(dcavity.spectral_density, matrix, **options, **LANCZOS)
+    print(f"| Lanczos | {ours:.3g} s | {distance(found.rho.values, cavity):.2%} |", flush=True)
+    if given.release:
+        done = subprocess.run(
+            [sys.executable, "-P", "-c", IN_RELEASE],
+            input=pickle.dumps((matrix, options | LANCZOS)),
+            env=os.environ | {"PYTHONPATH": given.release},
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+        other, rho = pickle.loads(done.stdout)
+        print(f"| The release | {other:.3g} s | {distance(rho, cavity):.2%} |")
+        print(f"| Ratio | {ours / other:.2f} | |")
 
 
-def two_threads(case, matrix, true=None):
-    (one, first), (two, second) = (timed(matrix, threads=threads) for threads in (1, 2))
-    note = "the same bits" if first.identical(second) else "OTHER BITS"
-    if true is not None:
-        note += f"; {distance(first.rho, true):.2%} from the closed form"
-    row(f"Two threads, {case}", two, one, f"{one / two:.2f} times one thread", note)
+def threads(_):
+    print("| Lanczos, ε = 0.05 | Two threads | One | Ratio | The same bits |")
+    for n in (10**4, 10**6):
+        solve = partial(dcavity.spectral_density, Poisson(n=n, c=3).sample(0), method="lanczos")
+        options = {"lam": np.linspace(-6, 6, 241), "epsilon": 0.05, "clock": time.perf_counter}
+        (two, first), (one, second) = (timed(solve, threads=k, **options) for k in (2, 1))
+        same = first.identical(second)
+        print(f"| Poisson, N = {n:,} | {two:.3g} s | {one:.3g} s | {one / two:.2f} | {same} |")
 
 
-def threads(given):
-    for name in NETWORKS:
-        two_threads(f"`{name}`", network(given, name))
-
-
-def million(given):
-    levels = 2 * np.cos(np.pi * np.arange(1, 1001) / 1001)
-    true = broaden(np.add.outer(levels, levels).ravel(), LAM, EPSILON)
-    two_threads("lattice 1000 × 1000", lattice(1000), true)
-    two_threads("Poisson, N = 1e6", poisson(10**6))
-
-
-def exact(given):
-    cases = {
-        "50 Poisson graphs, N = 1000": [poisson(1000, seed=seed) for seed in range(50)],
-        "Poisson, N = 4000, c = 8": [poisson(4000, 8)],
-        "lattice 60 × 60": [lattice(60)],
+def errors(_, seeds=12):
+    """Whether the defaults are within 1 %, and whether `rho_stderr` is the true scatter."""
+    print("| Matrix | Grid | Mean error | Largest | Error over `rho_stderr`: rms | largest |")
+    graphs = {
+        "Poisson, N = 3000": Poisson(n=3000, c=3).sample(0),
+        "Hubs and twins, N = 3000": nx.to_scipy_sparse_array(
+            nx.dual_barabasi_albert_graph(3000, 1, 3, 0.7, seed=0)
+        ),
     }
-    for case, matrices in cases.items():
-        ours, found = timed(*matrices, method="exact")
-        other, theirs = timed_release(given, *matrices, method="exact")
-        apart = f"eigenvalues within {float(abs(found.eigenvalues - theirs.eigenvalues).max()):.0e}"
-        row(f"Diagonalising, {case}", ours, other, f"{ours / other:.2f} of the release", apart)
+    cases = {name: (each, eigenvalues(build_operator(each))) for name, each in graphs.items()}
+    cases |= {f"Lattice {sides}": lattice(*sides) for sides in ((30_000,), (150, 150), (25,) * 3)}
+    grids = {"wide": np.linspace(-6, 6, 121), "narrow": np.linspace(-0.05, 0.05, 11), "one": [1.3]}
+    for name, (matrix, levels) in cases.items():
+        for grid, lam in grids.items():
+            true = broaden(levels, np.array(lam), 0.1)
+            solve = partial(dcavity.spectral_density, matrix, lam, epsilon=0.1, **LANCZOS)
+            found = [solve(seed=seed) for seed in range(seeds)]
+            apart = [distance(each.rho.values, true) for each in found]
+            scores = np.abs([(each.rho - true) / each.rho_stderr for each in found])
+            print(
+                f"| {name} | {grid} | {np.mean(apart):.2%} | {max(apart):.2%} "
+                f"| {np.mean(scores**2) ** 0.5:.2f} | {scores.max():.1f} |",
+                flush=True,
+            )
 
 
-def first_run(given):
-    times = []
-    for folder in (Path(dcavity.__file__).parents[1], given.release):
-        with tempfile.TemporaryDirectory() as scratch:
-            command = ("-m", "dcavity", "run", "poisson-bimodal", "-o", f"{scratch}/first.zarr")
-            start = time.perf_counter()
-            python(folder, *command, NUMBA_CACHE_DIR=scratch)
-            times.append(time.perf_counter() - start)
-    ratio = f"{times[0] / times[1]:.2f} of the release"
-    row("`dcavity run poisson-bimodal`", *times, ratio, "all cores, with compilation")
+def extremes(_, k=5):
+    print("| k = 5 | Time | Memory | `eigsh`, both ends | Ratio | Largest difference |")
+    for name, matrix in (
+        ("Periodic lattice 100 × 100", nx.to_scipy_sparse_array(nx.grid_graph([100] * 2, True))),
+        ("3-regular, N = 1e5", Regular(n=10**5, c=3).sample(0)),
+        ("Poisson, c = 3, N = 1e6", Poisson(n=10**6, c=3).sample(0)),
+    ):
+        operator = build_operator(matrix)
+        tracemalloc.start()
+        ours, found = timed(extreme.solve, operator, k)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        start = np.random.default_rng(0).standard_normal(operator.size)
+        other, (levels, _) = timed(eigsh, operator.matrix, 2 * k, which="BE", v0=start, tol=1e-13)
+        apart = np.abs(np.r_[found["lowest"], found["highest"][::-1]] - np.sort(levels)).max()
+        print(
+            f"| {name} | {ours:.3g} s | {peak / 1e6:.0f} MB | {other:.3g} s "
+            f"| {other / ours:.2f} | {apart:.0e} |",
+            flush=True,
+        )
 
 
-def costs(given):
-    upper = sp.triu(poisson(1500, 6)) * (0.6 + 0.8j)
-    flux, exactly = upper + upper.conj().T, {"method": "exact"}
-    cases = {name: (network(given, name), {}) for name in NETWORKS} | {
-        "Poisson, N = 1000": (poisson(1000), {}),
-        "the same, localization": (poisson(1000), {"localization": True}),
-        "Poisson, N = 1e5": (poisson(10**5), {}),
-        "lattice 70 × 70": (lattice(70), {}),
-        "the same, resolvent": (lattice(70), {"resolvent": True}),
-        "the same, double precision": (lattice(70) + sp.diags_array(1e4 * np.eye(1, 4900)[0]), {}),
-        "complex, N = 1500": (flux, {}),
-        "the same, exact": (flux, exactly),
-        "Poisson, N = 1000, exact": (poisson(1000), exactly),
-        "Poisson, N = 3000, exact": (poisson(3000), exactly),
-        "Poisson, N = 1500, exact, localization": (poisson(1500), exactly | {"localization": True}),
-        "lattice 50 × 50, exact": (lattice(50), exactly),
-    }
-    for case, (matrix, options) in cases.items():
-        model = solving.cost(
-            Outline.of(build_operator(matrix)), Request(**settings(options))
-        ).seconds
-        ours = min(timed(matrix, **options)[0] for _ in range(3 if model < 1 else 1))
-        row(f"Cost, {case}", ours, model, f"{ours / model:.2f} of the model")
+def bands(_):
+    print("| Dense reduction | Through a band | LAPACK alone | Ratio |")
+    for function, limit, sizes in (
+        (lapack.hermitian_levels, "TWO_STAGES", (3000, 5000, 7000)),
+        (lapack.singular_values, "_SINGULAR_TWO_STAGES", (1000, 1500, 2000, 3000)),
+    ):
+        usual = getattr(lapack, limit)
+        for n in sizes:
+            times = []
+            for least in (0, n + 1):
+                setattr(lapack, limit, least)
+                dense = lapack.zeros(n, n, float)
+                dense[:] = np.random.default_rng(0).standard_normal((n, n))
+                times.append(timed(function, dense)[0])
+            band, plain = times
+            print(
+                f"| {function.__name__}, {n} | {band:.3g} s | {plain:.3g} s | {plain / band:.2f} |"
+            )
+        setattr(lapack, limit, usual)
 
-
-CASES = {each.__name__: each for each in (networks, threads, million, exact, first_run, costs)}
 
 if __name__ == "__main__":
+    CASES = {each.__name__: each for each in (narrow, threads, errors, extremes, bands)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("release", type=lambda path: Path(path).resolve())
-    parser.add_argument("matrices", type=Path)
-    parser.add_argument("--quick", action="store_true", help="time the release on 16 probes only")
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    given = parser.parse_args()
-    for outlier in (0, 1e4):  # compiles both precisions
-        timed(lattice(3) + sp.diags_array(outlier * np.eye(9)[0]))
-    print("| Case | Time | Beside | Ratio | Note |\n|---|--:|--:|---|---|")
-    for name in given.only:
-        CASES[name](given)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--release")
+    arguments = parser.parse_args()
+    dcavity.spectral_density(lattice(3, 3)[0], **LANCZOS)  # compiles
+    with threadpool_limits(1):
+        for case in arguments.cases or ("narrow", "threads"):
+            CASES[case](arguments)
+            print(flush=True)
