@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dcavity.infinite.density import infinite_size_density
     from dcavity.peaks import peak_weights
     from dcavity.readers import read_matrix
-    from dcavity.runner import run
+    from dcavity.runner.run import run
     from dcavity.store import open_results
 
 __version__ = version("dcavity")
@@ -44,7 +44,7 @@ _HOMES = {
     "open_results": "store",
     "peak_weights": "peaks",
     "read_matrix": "readers",
-    "run": "runner",
+    "run": "runner.run",
     "spectral_density": "density",
 }
 

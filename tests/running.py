@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
@@ -16,9 +17,7 @@ import psutil
 import xarray as xr
 
 import dcavity
-from dcavity.runner.coordinator import execute
-from dcavity.runner.plan import Plan
-from dcavity.runner.prepare import prepare as prepare_store
+from dcavity.runner.run import Run
 from dcavity.sample import draw, solve_sample
 from dcavity.store.schema import Schema
 
@@ -81,12 +80,31 @@ def save(experiment, path):
 def prepare(experiment, store):
     """Create a store with chunks of 4 samples, a layout that every later run must keep."""
     with mock.patch.object(Schema, "chunk_length", return_value=4):
-        return prepare_store(Plan(experiment, store))
+        run = quiet_run(experiment, store)
+        run._update_store()  # without the trial, which is for the first run to make
+    return run.ledger.store
 
 
-def compute(experiment, store, share=None, **options):
-    """Run in this process, with no cluster."""
-    return execute(Plan(experiment, store, share, **options), None)
+def quiet_run(experiment, store, share=None, **options):
+    """A run that works in this process, unless the options say where."""
+    with warnings.catch_warnings(action="ignore", category=dcavity.AccuracyWarning):
+        return Run(experiment, store, share=share or (1, 1), **options)
+
+
+def compute(experiment, store, share=None, *, progress=None, **options):
+    """Run with no cluster and no warnings. The finished run counts the samples that failed."""
+    run = quiet_run(experiment, store, share, **options)
+    with (
+        warnings.catch_warnings(action="ignore", category=dcavity.AccuracyWarning),
+        suppress(dcavity.SampleError),
+    ):
+        run.execute(progress=progress)
+    return run
+
+
+def estimate(experiment, store, **options):
+    with warnings.catch_warnings(action="ignore", category=dcavity.AccuracyWarning):
+        return quiet_run(experiment, store, **options).estimate()
 
 
 def assert_right(store, experiment, *, complete=True):

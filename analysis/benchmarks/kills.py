@@ -37,9 +37,9 @@ from distributed import Scheduler, Worker
 
 import dcavity
 from dcavity.cli.main import main as command_line
-from dcavity.runner import coordinator, dispatch
-from dcavity.runner.cluster import LOOPBACK, QUIET
-from dcavity.runner.plan import Plan
+from dcavity.runner import worker as worker_code
+from dcavity.runner.backends.cluster import LOOPBACK, QUIET
+from dcavity.runner.run import Run
 from dcavity.store.status import read_status
 
 EXPERIMENT = """
@@ -87,7 +87,7 @@ class Scene(contextlib.ExitStack):
         os.fsync = flush
         if not self.has_locks:
             fcntl.lockf = lambda *_: None
-        dispatch.WRITE_AFTER_SECONDS = coordinator.WRITE_AFTER_SECONDS = 0.005
+        worker_code.WRITE_AFTER_SECONDS = 0.005
         function(*arguments)
 
     def run(self, *options):
@@ -228,7 +228,7 @@ def check(store, truth):
 
 
 def complete(experiment, store):
-    coordinator.execute(Plan(experiment, store), None)
+    Run(experiment, store, share=(1, 1)).execute()
     return xr.open_zarr(store, chunks=None).load()
 
 

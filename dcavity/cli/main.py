@@ -15,7 +15,7 @@ from dcavity.cli.preset import preset
 from dcavity.cli.reproduce import reproduce
 from dcavity.cli.run import run
 from dcavity.cli.status import status
-from dcavity.console import console, spell_what_the_console_lacks
+from dcavity.console import ScreenHandler, Terminal, console, spell_what_the_console_lacks
 from dcavity.errors import DcavityError, InputError
 
 app = typer.Typer(
@@ -43,11 +43,6 @@ def _options(
     """Eigenvalue densities of sparse symmetric matrices by the cavity method."""
 
 
-class _ConsoleHandler(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        console.print(record.getMessage())
-
-
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     console.print(f"warning: {message}", style="yellow")
 
@@ -57,7 +52,7 @@ def main() -> None:
     spell_what_the_console_lacks()
     logger = logging.getLogger("dcavity")
     logger.setLevel(logging.INFO)
-    logger.addHandler(_ConsoleHandler())
+    logger.addHandler(ScreenHandler(Terminal()))
     logger.propagate = False
     warnings.showwarning = _show_warning
     try:

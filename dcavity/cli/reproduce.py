@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from dcavity.cli.run import ClusterFile, Samples, Scheduler, Workers, run_with_progress
-from dcavity.cli.signals import stop_on_signals
-from dcavity.console import console
+from dcavity.cli.run import ClusterFile, Samples, Scheduler, Workers
+from dcavity.cli.signals import how_to_resume, stop_on_signals
+from dcavity.console import Terminal, console
 from dcavity.errors import InputError
 
 
@@ -31,32 +31,29 @@ def reproduce(
         from dcavity.output.figure import replacing, save_figure
         from dcavity.output.paper import FIGURES, paper_figure
         from dcavity.output.table import agreement_table
-        from dcavity.runner.checks import require_feasible
-        from dcavity.runner.coordinator import disk_errors
-        from dcavity.runner.plan import Plan
-        from dcavity.runner.prepare import prepare
-        from dcavity.runner.route import Route
+        from dcavity.runner.run import Run
         from dcavity.store import open_results
 
         output = output.expanduser()
         if output.exists() and not output.is_dir():
             raise InputError(f"{output} is a file, not a folder")
-        route = Route(workers=workers, scheduler=scheduler, cluster=cluster)
         stores = {name: output / f"{name}.zarr" for name in FIGURES}
         changes = {} if samples is None else {"samples": samples}
-        experiments = {name: load_experiment(name).replace(**changes) for name in FIGURES}
-        # Planning all four first refuses a foreign store before any work.
-        plans = {name: Plan(experiments[name], stores[name]) for name in FIGURES}
-        for plan in plans.values():
-            require_feasible(plan)
 
+        def run_of(name: str) -> Run:
+            experiment = load_experiment(name).replace(**changes)
+            return Run(
+                experiment, stores[name], workers=workers, scheduler=scheduler, cluster=cluster
+            )
+
+        for name in stores:
+            run_of(name)  # refuses a foreign store before any work
         for name, store in stores.items():
-            if plans[name].missing():
-                with _timed(store), disk_errors(store):
-                    run_with_progress(Plan(experiments[name], store), route, str(store))
+            if (this := run_of(name)).missing:
+                with _timed(store):
+                    this.execute(Terminal(), how_to_resume=how_to_resume())
             else:
-                with disk_errors(store):
-                    prepare(plans[name])  # mends a lost root or coordinate
+                this.prepare()  # mends a lost root or coordinate
             figure = paper_figure(name, open_results(store))
             console.print(f"Wrote {save_figure(figure, output / f'{name}.png', dpi=130)}.")
         results = {name: open_results(store) for name, store in stores.items()}

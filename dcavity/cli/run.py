@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dcavity.cli.signals import how_to_resume, stop_on_signals
-from dcavity.console import console
+from dcavity.console import Terminal, console
 from dcavity.errors import InputError
 
 if TYPE_CHECKING:
-    from dcavity.runner.plan import Plan, Share
-    from dcavity.runner.route import Route
+    from dcavity.runner.run import Run
 
 _WHERE = "Where to run"
 Samples = Annotated[int | None, typer.Option(help="Samples, in place of the experiment's number.")]
@@ -94,77 +93,74 @@ def run(
 ) -> None:
     """Compute an experiment's samples into a Zarr store. Run it again to resume or extend."""
     with stop_on_signals():
-        from dcavity.ensembles.surprises import warn_of_surprises
         from dcavity.experiment import load_experiment
-        from dcavity.runner.coordinator import disk_errors
-        from dcavity.runner.plan import Plan
-        from dcavity.runner.route import Route
+        from dcavity.runner.run import Run, next_name
         from dcavity.store.metadata import OtherExperimentError
 
         settings = load_experiment(experiment)
         if samples is not None:
             settings = settings.replace(samples=samples)
-        part = None if share is None else _parse_share(share)
-        route = Route(None, workers, scheduler, cluster, dashboard, timeout)
-        chosen = None if part and route == Route() else route
-        warn_of_surprises(settings.ensemble)
-        with disk_errors(output):
-            try:
-                plan = Plan(settings, output, part, reuse=reuse or (), until_error=until_error)
-            except OtherExperimentError as error:
-                raise InputError(error.with_remedy(_reusing(output))) from None
-            if dry_run:
-                from dcavity.cli.forecast import show_forecast
-
-                show_forecast(plan, chosen)
-            elif prepare:
-                _prepare(plan, output)
-            else:
-                run_with_progress(plan, chosen, output)
-
-
-def run_with_progress(plan: "Plan", route: "Route | None", name: str) -> None:
-    """Carry out a plan with a progress display and a closing summary. Raises if samples fail."""
-    from dcavity.runner.screens import Terminal
-    from dcavity.runner.shown import run_shown
-
-    run_shown(plan, route, name, Terminal(), how_to_resume())
-
-
-def _prepare(plan: "Plan", name: str) -> None:
-    from dcavity.runner.checks import require_feasible, require_writable
-    from dcavity.runner.doubts import settle_doubts
-    from dcavity.runner.prepare import note_other_versions, prepare
-    from dcavity.runner.shown import warn
-
-    require_feasible(plan)
-    if plan.missing():
-        require_writable(plan)
-        note_other_versions(plan)
-    prepare(plan)
-    for message in settle_doubts(plan):
-        warn(message)
-    chunks = sum(1 for _ in plan.chunks())
-    console.print(f"{name} is ready. Chunks to compute, the most shares of use: {chunks:,}.")
+        try:
+            this = Run(
+                settings,
+                output,
+                share=None if share is None else _parse_share(share),
+                reuse=reuse or (),
+                until_error=until_error,
+                workers=workers,
+                scheduler=scheduler,
+                cluster=cluster,
+                dashboard=dashboard,
+                timeout=timeout,
+            )
+        except OtherExperimentError as error:
+            raise InputError(error.with_remedy(_reusing(output, next_name(output)))) from None
+        if dry_run:
+            _print_estimate(this)
+        elif prepare:
+            chunks = this.prepare()
+            left = "1 chunk is" if chunks == 1 else f"{chunks:,} chunks are"
+            left += f" left, so more than {chunks:,} job{'s' * (chunks != 1)} will not help"
+            console.print(f"{output} is ready. {left if chunks else 'Nothing is missing'}.")
+        else:
+            this.execute(Terminal(), how_to_resume=how_to_resume())
 
 
-def _reusing(store: str) -> str:
+def _print_estimate(this: "Run") -> None:
+    from dcavity.resources import format_bytes
+
+    plan, found = this.plan, this.estimate()
+    chosen = " and ".join(found.chosen)
+    choice = f", which chose {chosen} for a trial sample" if chosen else ""
+    whole, partly = (found.reused[how] if found.reused else 0 for how in ("whole", "in part"))
+    print(f"Method     {plan.experiment.method}{choice}")
+    print(f"Samples    {found.samples - whole:,} to compute, of {found.total:,}")
+    if plan.target:
+        print(f"           at most: each point stops at an error of {plan.target.error:g}")
+    if found.reused is not None:
+        spared = f"{100 * found.spared:.0f} % of the work"
+        print(f"Reused     {whole:,} samples whole and {partly:,} in part, about {spared}")
+    print(f"Tasks      {found.tasks:,} to solve, {found.chunks:,} to write a chunk")
+    print(f"Store      up to {format_bytes(found.store_bytes)}, in {found.store_files:,} files")
+    print(f"Memory     {format_bytes(found.memory)} per task")
+    print(f"CPU hours  {found.cpu_seconds / 3600:.3g}, {found.basis}")
+    if found.job_script:
+        print(f"\nJob script\n{found.job_script}")
+
+
+def _reusing(store: str, new_store: str) -> str:
     """This very command, with a new store that reuses the one it names."""
-    from dcavity.runner.shown import next_name
-
     kept, words = [], iter(sys.argv[1:])
     for word in words:
         if word in ("-o", "--output"):
             next(words, None)
         elif not word.startswith(("-o", "--output=")):
             kept.append(word)
-    return shlex.join(["dcavity", *kept, "-o", next_name(store), "--reuse", store])
+    return shlex.join(["dcavity", *kept, "-o", new_store, "--reuse", store])
 
 
-def _parse_share(text: str) -> "Share":
-    from dcavity.runner.plan import Share
-
+def _parse_share(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"(\d+)/(\d+)", text)
     if not match or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(f"--share {text}: expected I/N with 1 ≤ I ≤ N, such as 3/10")
-    return Share(int(match[1]), int(match[2]))
+    return int(match[1]), int(match[2])

@@ -1,5 +1,4 @@
-"""Compute the samples that a store lacks, on this machine or on a cluster."""
+"""Compute the samples that a store lacks, on this machine or on a cluster.
 
-from dcavity.runner.api import run
-
-__all__ = ["run"]
+Start reading at `run.Run`, which puts the steps in order.
+"""

@@ -1,43 +1,71 @@
-"""Refuse a plan that cannot work, before anything is written."""
+"""What a run refuses, or warns of, before it writes anything."""
 
+import logging
 import uuid
 
 import numpy as np
 
 from dcavity.errors import InputError
 from dcavity.resources import format_bytes
-from dcavity.runner.blas import one_blas_thread
-from dcavity.runner.plan import Plan
-from dcavity.runner.sweep import changed_matrix
+from dcavity.runner.ledger import Ledger
+from dcavity.runner.plan import Plan, changed_matrix
+from dcavity.runner.worker import one_blas_thread
 from dcavity.sample import solve_sample
+from dcavity.store import metadata
 from dcavity.store.chunks import Chunk
 from dcavity.store.files import SCRATCH
 from dcavity.store.rebuild import cannot_rebuild
 
-
-def require_feasible(plan: Plan) -> None:
-    _require_disk(plan)
-    _require_same_matrices(plan)
-    if plan.has_lost_root:
-        _require_same_solver(plan)
+logger = logging.getLogger("dcavity")
 
 
-def require_writable(plan: Plan) -> None:
+def require_feasible(plan: Plan, ledger: Ledger) -> None:
+    _require_disk(plan, ledger)
+    _require_same_matrices(plan, ledger)
+    if ledger.has_lost_root:
+        _require_same_solver(plan, ledger)
+
+
+def require_writable(plan: Plan, ledger: Ledger) -> None:
     try:
         plan.files.require_writable(f"{SCRATCH}/runs/{uuid.uuid4().hex}")
     except PermissionError as error:
         advice = "Choose another path"
-        if plan.store:
+        if ledger.store:
             advice += f", with --reuse {plan.files.location} to keep its samples"
         raise InputError(f"cannot write the store: {error}. {advice}.") from None
 
 
-def _require_disk(plan: Plan) -> None:
-    if plan.stopping:  # the cap says little about the size
+def note_other_versions(
+    plan: Plan, ledger: Ledger, reused: dict[str, list[dict[str, str]]]
+) -> None:
+    """Say so if the samples that a run adds to, or reuses, come from other libraries."""
+    writers = dict(reused)
+    if ledger.root and ledger.done.any():
+        writers[plan.files.location] = metadata.versions_in(ledger.root)
+    here = metadata.versions()
+    for location, each in writers.items():
+        changes = {
+            f"{name} {version} (here {here[name]})": None
+            for writer in each
+            for name, version in writer.items()
+            if here.get(name, version) != version
+        }
+        if changes:
+            logger.warning(
+                "Earlier samples in %s were written with %s. Their last digits may differ from "
+                "those of a fresh run.",
+                location,
+                ", ".join(changes),
+            )
+
+
+def _require_disk(plan: Plan, ledger: Ledger) -> None:
+    if plan.target:  # the cap says little about the size
         return
     samples = plan.experiment.samples
-    stored = int(plan.done[..., :samples].sum())
-    needed = plan.schema.store_bytes(plan.length) * (plan.total - stored) // plan.total
+    stored = int(ledger.done[..., :samples].sum())
+    needed = plan.schema.store_bytes(ledger.chunk_length) * (ledger.total - stored) // ledger.total
     free = plan.files.free_bytes()
     if free is not None and needed > free:
         raise InputError(
@@ -47,18 +75,19 @@ def _require_disk(plan: Plan) -> None:
         )
 
 
-def _require_same_matrices(plan: Plan) -> None:
+def _require_same_matrices(plan: Plan, ledger: Ledger) -> None:
     """Draw one stored sample again at each point. Equal settings do not prove equal code."""
-    if plan.store is None or plan.root is None:
+    if ledger.store is None or ledger.root is None:
         return
     for point, here in plan.sweep.items():
-        evidence = changed_matrix(plan.experiment, here, plan.store, point, plan.done[point])
+        evidence = changed_matrix(plan.experiment, here, ledger.store, point, ledger.done[point])
         if not evidence:
             continue
-        if plan.has_lost_root:
+        if ledger.has_lost_root:
             raise cannot_rebuild(plan.files, f"{evidence}, so the seed or the ensemble differs")
-        if plan.is_modelled:
-            cause = f"The random stream differs from that of {plan.root['attributes']['versions']}"
+        if not plan.runs_user_code:
+            versions = ledger.root["attributes"]["versions"]
+            cause = f"The random stream differs from that of {versions}"
         else:
             cause = "The function was edited, or takes random numbers from elsewhere than its rng"
         raise InputError(
@@ -67,18 +96,18 @@ def _require_same_matrices(plan: Plan) -> None:
         )
 
 
-def _require_same_solver(plan: Plan) -> None:
+def _require_same_solver(plan: Plan, ledger: Ledger) -> None:
     """Solve one stored sample again, since nothing else is left to show its method or `tol`."""
-    started = [point for point in plan.sweep if plan.done[point].any()]
-    if plan.store is None or not started:
+    started = [point for point in plan.sweep if ledger.done[point].any()]
+    if ledger.store is None or not started:
         return
     point = min(started, key=lambda point: plan.sweep[point].seconds)
-    index = int(plan.done[point].argmax())
-    number, row = divmod(index, plan.length)
+    index = int(ledger.done[point].argmax())
+    number, row = divmod(index, ledger.chunk_length)
     with one_blas_thread:
         again = solve_sample(plan.experiment, plan.sweep[point].ensemble, index)
     # Another release or processor may stop elsewhere within the tolerance, and round differently.
     slack = max(100 * plan.experiment.tol, 1e-4 if plan.experiment.is_noisy else 0)
-    stored, rho = plan.store.read("rho", Chunk(point, number))[row].ravel(), again["rho"].ravel()
+    stored, rho = ledger.store.read("rho", Chunk(point, number))[row].ravel(), again["rho"].ravel()
     if (np.abs(stored - rho) > slack * np.nanmax(rho, initial=0)).mean() > 0.1:
         raise cannot_rebuild(plan.files, f"sample {index} was solved with another method or tol")

@@ -18,11 +18,11 @@ import dask
 
 from dcavity.errors import InputError
 from dcavity.resources import format_bytes
+from dcavity.runner.backends.base import Demand
+from dcavity.runner.backends.cluster import LOOPBACK, PROCESS_BYTES
+from dcavity.runner.backends.internals import NANNY_LIMIT
 from dcavity.runner.batch import mended
-from dcavity.runner.blas import ONE_THREAD
-from dcavity.runner.cluster import LOOPBACK
-from dcavity.runner.fitness import NANNY_LIMIT, PROCESS_BYTES
-from dcavity.runner.plan import Plan
+from dcavity.runner.worker import ONE_THREAD
 from dcavity.store.files import Location
 
 _KINDS = {"slurm": "SLURM", "pbs": "PBS", "sge": "SGE", "lsf": "LSF", "htcondor": "HTCondor"}
@@ -99,11 +99,11 @@ class JobFile:
             Path(str(logs)).rmdir()
         return job
 
-    def require_memory(self, plan: Plan) -> None:
+    def require_memory(self, demand: Demand) -> None:
         job = self.example_job()
         each = job.worker_memory // job.worker_processes
         share = (self.options.get("nanny", True) and dask.config.get(NANNY_LIMIT)) or 1
-        needed = (plan.memory() * job.worker_process_threads + PROCESS_BYTES) / share
+        needed = (demand.memory * job.worker_process_threads + PROCESS_BYTES) / share
         if needed > each:
             raise InputError(
                 f"{self.path}: memory gives each worker {format_bytes(each)}, but one needs "

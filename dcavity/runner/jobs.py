@@ -21,10 +21,10 @@ from typing import Any
 from distributed import Client, Security
 
 from dcavity.errors import DcavityError, InputError
+from dcavity.runner.backends.base import Backend, Demand
+from dcavity.runner.backends.cluster import Cluster, own_scheduler
 from dcavity.runner.batch import Queue, refusal
-from dcavity.runner.cluster import Cluster, own_scheduler
 from dcavity.runner.jobfile import JobFile, read_job_file
-from dcavity.runner.plan import Plan
 from dcavity.runner.roster import Finishers, connected_workers
 from dcavity.store.files import Location
 
@@ -61,11 +61,11 @@ class JobCluster(Cluster):
         self._finishers = Finishers(client.cluster.scheduler)
         self._has_warned = False
 
-    def tend(self, seconds_left: float, samples_left: int) -> bool:
-        connected = super().tend(seconds_left, samples_left)
+    def tend(self, demand: Demand) -> bool:
+        connected = super().tend(demand)
         self._count_workers()
         self._drop_ended()
-        threads = min(samples_left, seconds_left / _WORTH_A_WORKER_SECONDS)
+        threads = min(demand.samples, demand.seconds / _WORTH_A_WORKER_SECONDS)
         wanted = math.ceil(threads / self._threads_per_job)
         wanted = min(max(wanted, self._file.minimum, 1), self._file.maximum)
         while len(self._jobs) < wanted:
@@ -81,9 +81,9 @@ class JobCluster(Cluster):
     def _waiting(self) -> list[str]:
         return [each.job.job_id for each in self._jobs.values() if each.last_seen is None]
 
-    def _advice(self) -> str:
+    def advice(self) -> str:
         jobs = self._queue.describe(self._waiting())
-        return f"Jobs: {jobs}. {super()._advice()}" if jobs else super()._advice()
+        return f"Jobs: {jobs}. {super().advice()}" if jobs else super().advice()
 
     def _count_workers(self) -> None:
         workers = self.client.run_on_scheduler(connected_workers)
@@ -158,13 +158,29 @@ class JobCluster(Cluster):
                 del self._jobs[name]
 
 
+class BatchJobs(Backend):
+    def __init__(self, location: Location, *, dashboard: bool, timeout: float | None) -> None:
+        self._location, self._dashboard, self._timeout = location, dashboard, timeout
+
+    def capacity(self, demand: Demand) -> int:
+        file = read_job_file(self._location)
+        file.require_memory(demand)
+        return file.maximum * file.options["cores"]
+
+    def job_script(self) -> str:
+        return read_job_file(self._location).example_job().job_script()
+
+    def start(self, demand: Demand) -> Any:
+        return job_cluster(self._location, demand, dashboard=self._dashboard, timeout=self._timeout)
+
+
 @contextmanager
 def job_cluster(
-    location: Location, plan: Plan, *, dashboard: bool, timeout: float | None
+    location: Location, demand: Demand, *, dashboard: bool, timeout: float | None
 ) -> Iterator[Cluster]:
     """A scheduler in this process, and batch jobs that reach it over TLS."""
     file = read_job_file(location)
-    file.require_memory(plan)
+    file.require_memory(demand)
     command = file.example_job().submit_command.split()[0]
     if shutil.which(command) is None:
         raise InputError(f"{file.path} asks for {file.kind}, but {command} is not on the PATH.")

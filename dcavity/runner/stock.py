@@ -7,8 +7,8 @@ import numpy as np
 
 from dcavity.experiment import Experiment
 from dcavity.runner.overlap import Source, overlap
+from dcavity.runner.plan import SweepPoint, changed_matrix
 from dcavity.runner.reuse import remainder
-from dcavity.runner.sweep import SweepPoint, changed_matrix
 from dcavity.sample import sample_cost
 from dcavity.store.audit import each_chunk, set_flags, survey
 from dcavity.store.chunks import Point, Store

@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dcavity.errors import InputError
-from dcavity.solvers.request import is_real
 from dcavity.store.chunks import Point, Store
 from dcavity.store.precision import relative_error, samples_for, stored_sums
 from dcavity.store.status import Target
@@ -31,12 +29,8 @@ class Course:
 
 
 class Stopping:
-    def __init__(self, error: float, cap: int) -> None:
-        if not (is_real(error) and 0 < error < 1):
-            raise InputError(
-                f"until_error is a relative error between 0 and 1, such as 0.005, not {error!r}."
-            )
-        self.target = Target(float(error), cap)
+    def __init__(self, target: Target) -> None:
+        self.target = target
         self._courses: dict[Point, Course] = {}
 
     def course(

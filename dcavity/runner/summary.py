@@ -1,48 +1,30 @@
 """A store's state in words, as a run ends with it and as ``dcavity status`` begins."""
 
+import json
 import math
 import shlex
-from collections import defaultdict
 from itertools import product
 from typing import Any
 
+from dcavity.diagnostics import findings
 from dcavity.store.failures import at
-from dcavity.store.metadata import Document
 from dcavity.store.precision import samples_for
 from dcavity.store.status import Status
 
-_LISTED, _NAMED = 20, 5
+_LISTED = 20
 
 
 def summary(found: Status, name: str) -> list[str]:
+    doubts = findings.from_attributes({findings.ATTRIBUTE: json.dumps(found.doubts)})
     of = "" if found.target else f" of {found.samples:,}"
     lines = [f"{name}: {found.done:,}{of} samples done.", *_convergence(found), _method(found)]
     if found.target:
         lines += _precision(found)
-    lines += [f"Warning: {text}" for text in doubts_in_words(found.doubts)]
+    lines += [f"Warning: {text}" for text in findings.in_words(doubts)]
     if found.damage and not found.verified:
         command = f"dcavity status --verify {shlex.quote(name)}"
         lines.append(f"The store is damaged: {found.damage[0]}. Run `{command}`.")
     return lines
-
-
-def doubts_in_words(doubts: list[Document]) -> list[str]:
-    """One text for each kind of doubt and ε: the worst case, and the other points that share it."""
-    alike: dict[tuple[str, float], list[Document]] = defaultdict(list)
-    for doubt in sorted(doubts, key=lambda doubt: -doubt["share"]):
-        alike[doubt["kind"], doubt["epsilon"]].append(doubt)
-    texts = []
-    for worst, *others in alike.values():
-        text = worst["message"]
-        if worst["parameters"]:
-            text += f" That is{at(worst['parameters'])}"
-            if others:
-                text += (
-                    f", and less so{';'.join(at(each['parameters']) for each in others[:_NAMED])}"
-                )
-            text += f"; and at {len(others) - _NAMED:,} more points." if others[_NAMED:] else "."
-        texts.append(text)
-    return texts
 
 
 def sweep_rows(found: Status) -> list[dict[str, Any]]:
@@ -68,8 +50,10 @@ def shortened(items: list[str]) -> list[str]:
 def _convergence(found: Status) -> list[str]:
     points = f"{found.grid_points:,} points"
     if found.unconverged:
-        share = 100 * found.unconverged / found.grid_points
-        return [f"{found.unconverged:,} of {points} ({share:.2g} %) did not converge, and are NaN."]
+        percent = 100 * found.unconverged / found.grid_points
+        return [
+            f"{found.unconverged:,} of {points} ({percent:.2g} %) did not converge, and are NaN."
+        ]
     if not found.grid_points or found.damage:
         return []
     if found.doubts:

@@ -15,7 +15,7 @@ from dcavity.errors import DcavityError
 from dcavity.runner.batch import Queue
 from dcavity.runner.jobfile import read_job_file
 from dcavity.runner.jobs import job_cluster
-from dcavity.runner.plan import Plan
+from dcavity.runner.backends.base import Demand
 
 pytest.importorskip("cryptography")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
@@ -60,7 +60,7 @@ def test_a_default_host_on_loopback_is_warned_of(
     monkeypatch.setattr(socket, "gethostname", lambda: "localhost")
     stand_in("sbatch", "exit 1")
     (tmp_path / "jobs.toml").write_text(f'kind = "slurm"\n{JOB}{host}')
-    with job_cluster("jobs.toml", Plan(tiny(), "out"), dashboard=False, timeout=None):
+    with job_cluster("jobs.toml", Demand(10, 1.0, 2**20), dashboard=False, timeout=None):
         assert ("localhost, resolves to loopback" in caplog.text) == warns
 
 
@@ -69,7 +69,7 @@ def test_the_reason_of_a_refusal_is_told(tmp_path, stand_in, stream):
     stand_in("bsub", f"grep -q BSUB && echo 'night: No such queue.' >&{stream}; exit 255")
     (tmp_path / "jobs.toml").write_text(f'kind = "lsf"\n{JOB}host = "127.0.0.1"\nlsf_units = "mb"')
     with (
-        job_cluster("jobs.toml", Plan(tiny(), "out"), dashboard=False, timeout=None) as cluster,
+        job_cluster("jobs.toml", Demand(10, 1.0, 2**20), dashboard=False, timeout=None) as cluster,
         pytest.raises(DcavityError, match=r"^bsub refused the job: night: No such queue\.$"),
     ):
         cluster.tend(1, 1)

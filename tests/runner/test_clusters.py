@@ -27,8 +27,8 @@ from running import (
 
 import dcavity
 from dcavity.errors import DcavityError, InputError
-from dcavity.runner.fitness import PROCESS_BYTES, require_fit
-from dcavity.runner.plan import Plan
+from dcavity.runner.backends.base import Demand
+from dcavity.runner.backends.cluster import PROCESS_BYTES, Cluster
 from dcavity.sample import draw
 
 ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -93,7 +93,8 @@ def test_long_lived_workers_see_an_edited_function(client, folder):
     assert not second.rho.equals(first.rho)
 
 
-def test_the_tasks_in_flight_are_bounded(client):
+def test_the_tasks_in_flight_are_bounded(client, monkeypatch):
+    monkeypatch.setattr("dcavity.runner.backends.dispatch._MAX_SHOWN_TASKS", 10)
     prepare(tiny(400), "out")
     held = []
 
@@ -121,18 +122,18 @@ def test_a_sample_too_large_for_the_workers_is_refused(client, folder):
 
 
 def test_a_nanny_s_limit_counts_against_a_worker_s_memory(client, folder):
-    large = tiny(1, diagonalize=True, ensemble=tiny().ensemble.at(n=30_000))
-    limit = int(1.02 * (Plan(large, "out").memory() + PROCESS_BYTES))
+    demand = Demand(1, 1.0, memory=2**33)
+    limit = int(1.02 * (demand.memory + PROCESS_BYTES))
 
     def resize(limit, nanny, dask_worker):
         dask_worker.memory_manager.memory_limit, dask_worker.nanny = limit, nanny
 
     try:
         client.run(resize, 2 * limit, None)
-        require_fit(client, Plan(large, "out"))
+        Cluster(client).check_workers(demand)
         client.run(resize, 2 * limit, "tcp://127.0.0.1:1")
         with pytest.raises(InputError, match="of which a sample can use"):
-            require_fit(client, Plan(large, "out"))
+            Cluster(client).check_workers(demand)
     finally:
         client.run(resize, 4 * 2**30, None)
 
@@ -174,7 +175,9 @@ def test_a_worker_that_diagonalises_keeps_up_its_heartbeat(folder):
             address,
             _,
         ),
-        worker(address, folder, "--nthreads", 1, "--preload", "import dcavity.runner.tasks"),
+        worker(
+            address, folder, "--nthreads", 1, "--preload", "import dcavity.runner.backends.tasks"
+        ),
         closing(Client(address, set_as_default=False)) as client,
     ):
         client.wait_for_workers(1, 120)

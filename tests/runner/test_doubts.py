@@ -8,9 +8,8 @@ from typer.testing import CliRunner
 
 import dcavity
 from dcavity.cli.main import app
-from dcavity.diagnostics import check_experiment
+from dcavity.diagnostics.trials import check_experiment
 from dcavity.runner.plan import Share
-from dcavity.runner.summary import doubts_in_words
 
 LATTICE = {"kind": "lattice", "n": 100, "weights": "unit"}
 
@@ -44,16 +43,7 @@ def test_the_warning_reaches_the_start_the_summary_the_store_and_status(folder):
     for text in (summary, invoke("status", "out")):
         assert doubt.message in text and "converged" not in text
     stored = json.loads(results.attrs["warnings"])
-    assert stored == json.loads(invoke("status", "out", "--json"))["warnings"] == [vars(doubt)]
-
-
-def test_a_sweep_gets_one_warning_that_names_its_points():
-    doubts = [
-        {"kind": "loops", "parameters": {"c": c}, "epsilon": 0.1, "share": c, "message": f"{c} %."}
-        for c in range(1, 9)
-    ]
-    assert doubts_in_words(doubts[:2]) == ["2 %. That is at c = 2, and less so at c = 1."]
-    assert doubts_in_words(doubts)[0].endswith("; at c = 3; and at 2 more points.")
+    assert stored == json.loads(invoke("status", "out", "--json"))["warnings"] == [doubt.record()]
 
 
 def test_auto_raises_no_doubt_and_its_choices_are_counted(folder):
@@ -69,7 +59,9 @@ def test_auto_raises_no_doubt_and_its_choices_are_counted(folder):
 
 def test_the_trial_is_made_once_for_an_array_and_not_for_a_finished_store(monkeypatch):
     trials = []
-    monkeypatch.setattr("dcavity.runner.doubts.check_experiment", lambda _: trials.append(1) or [])
+    monkeypatch.setattr(
+        "dcavity.runner.run.check_experiment", lambda *_, **__: trials.append(1) or []
+    )
     prepare(tiny(12), "out")
     for share, count in [(Share(2, 3), 0), (Share(1, 3), 1), (Share(3, 3), 1), (None, 1)]:
         compute(tiny(12), "out", share)

@@ -191,7 +191,9 @@ def test_a_sample_that_always_kills_its_worker_fails_alone(folder):
 
 
 def test_a_run_whose_every_sample_kills_its_worker_ends(folder, monkeypatch):
-    monkeypatch.setattr("dcavity.runner.dispatch._HOPELESS_CRASHES", 1)  # spares some restarts
+    monkeypatch.setattr(
+        "dcavity.runner.backends.dispatch._HOPELESS_CRASHES", 1
+    )  # spares some restarts
     order(folder, crash="always")
     with pytest.raises(SampleError, match="its worker died"):
         dcavity.run(with_model(folder, 1000), "out", workers=1)

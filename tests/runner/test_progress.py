@@ -12,15 +12,12 @@ from unittest import mock
 import nbformat
 import pytest
 from distributed import Client
-from running import assert_right, prepare, tiny
+from running import assert_right, prepare, quiet_run, tiny
 
 import dcavity
-from dcavity.runner import job
-from dcavity.runner.coordinator import execute
-from dcavity.runner.plan import Plan
-from dcavity.runner.route import Route
-from dcavity.runner.shown import caption
-from dcavity.runner.tally import Tally
+from dcavity.runner import worker
+from dcavity.runner.backends.dispatch import threads_per_sample
+from dcavity.runner.progress import Progress
 from dcavity.solvers.request import Cost
 from dcavity.store.chunks import Store
 
@@ -49,42 +46,44 @@ def client():
 
 
 def unequal(samples, n):
-    """A plan in which a sample takes 30 µs for each node."""
+    """A run in which a sample takes 30 µs for each node."""
 
     def cost(_, ensemble):
         return Cost(3e-5 * ensemble.n, 0)
 
-    with mock.patch("dcavity.runner.sweep.sample_cost", cost):
-        return Plan(tiny(samples, ensemble=tiny().ensemble.at(n=n)), "out")
+    with mock.patch("dcavity.runner.plan.sample_cost", cost):
+        return quiet_run(tiny(samples, ensemble=tiny().ensemble.at(n=n)), "out")
 
 
 def test_chunks_follow_the_cost_of_a_sample_and_not_their_number():
-    lengths = [unequal(*each).length for each in [(1, 10), (10**6, 10), (1, 10**5), (1, 10**8)]]
+    lengths = [
+        unequal(*each).ledger.chunk_length
+        for each in [(1, 10), (10**6, 10), (1, 10**5), (1, 10**8)]
+    ]
     assert lengths == [128, 128, 16, 1]
 
 
 def test_one_dear_point_does_not_multiply_the_files_of_the_cheap_ones():
-    plan = unequal(250, [100, 1000, 10**6])
-    assert plan.schema.file_count(plan.length) == 240  # 1,875 at the dear point's own length
-    assert unequal(250, [100, 10**8]).length == 1  # a job of an array still takes one sample
+    run = unequal(250, [100, 1000, 10**6])
+    assert run.plan.schema.file_count(run.ledger.chunk_length) == 240  # not 1,875
+    assert unequal(250, [100, 10**8]).ledger.chunk_length == 1  # one for a job of an array
 
 
 def test_progress_and_time_left_go_by_cost():
-    tally = Tally(unequal(10, [100, 1000, 10**6]))
-    tally.begin()
-    tally.advance((0,), range(10))
-    tally.advance((1,), range(10))
-    assert caption(tally, 1.0)[1] == "0 %, 20 of 30, after 0:00:01"
-    tally.advance((2,), range(2))
-    tally.running[(2,), 2] = 0.5
-    share, words = caption(tally, 20.0)
-    assert share == pytest.approx(0.25, abs=0.005)
+    workload = unequal(10, [100, 1000, 10**6]).workload
+    workload.advance((0,), range(10))
+    workload.advance((1,), range(10))
+    assert Progress(workload).describe(1.0)[1] == "0 %, 20 of 30, after 0:00:01"
+    workload.advance((2,), range(2))
+    workload.running[(2,), 2] = 0.5
+    fraction, words = Progress(workload).describe(20.0)
+    assert fraction == pytest.approx(0.25, abs=0.005)
     assert words == "25 %, 22 of 30, after 0:00:20, 0:01:00 left, sample at 50 %"
 
 
 def test_a_workers_first_sample_is_not_timed():
-    worker = job.Job(tiny(), prepare(tiny(), "out"))
-    assert [len(worker.solve((), indices).seconds) for indices in ([0, 1], [2, 3])] == [1, 2]
+    assignment = worker.Assignment(tiny(), prepare(tiny(), "out"))
+    assert [len(assignment.solve((), indices).seconds) for indices in ([0, 1], [2, 3])] == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -92,14 +91,14 @@ def test_a_workers_first_sample_is_not_timed():
     [(1, [10**5], [8]), (3, [10**5], [3]), (8, [10**5], [1]), (2, [100, 10**6], [1, 4])],
 )
 def test_few_samples_share_out_the_cores(samples, n, threads):
-    tally = Tally(unequal(samples, n))
-    tally.begin()
-    assert list(tally.threads(8).values()) == threads
+    fractions = unequal(samples, n).workload.fractions()
+    assert list(threads_per_sample(fractions, 8).values()) == threads
 
 
+@pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")  # of loops in so small a graph
 def test_a_lone_sample_uses_its_workers_threads_and_tells_its_progress(client, monkeypatch):
     experiment = tiny(1, engine="numba", epsilon=[0.5, 1.0], grid=GRID | {"points": 64})
-    solve, used, heard = job.solve_sample, [], threading.Event()
+    solve, used, heard = worker.solve_sample, [], threading.Event()
 
     def held(*arguments, threads, progress):
         def wait_half_way(done, total):
@@ -110,13 +109,14 @@ def test_a_lone_sample_uses_its_workers_threads_and_tells_its_progress(client, m
         used.append(threads)
         return solve(*arguments, threads=threads, progress=wait_half_way)
 
-    def watch(tally):
-        if tally.running == {((), 0): 0.5}:
+    def watch(*_):
+        if run.workload.running == {((), 0): 0.5}:
             heard.set()
 
-    monkeypatch.setattr(job, "solve_sample", held)
-    monkeypatch.setattr(job, "_TELL_EVERY_SECONDS", -1)
-    assert execute(Plan(experiment, "out"), Route(client), watch).written == 1
+    monkeypatch.setattr(worker, "solve_sample", held)
+    monkeypatch.setattr(worker, "_TELL_EVERY_SECONDS", -1)
+    run = quiet_run(experiment, "out", client=client)
+    run.execute(progress=watch)
     assert used == [2]
     assert_right("out", experiment)
 
@@ -137,7 +137,7 @@ def test_a_slow_chunk_has_one_write_at_a_time_where_locks_exclude_nothing(client
     prepare(tiny(8), "out")
     monkeypatch.setattr(fcntl, "lockf", lambda *_: None)
     monkeypatch.setattr("dcavity.store.files._THREAD_LOCK", nullcontext())
-    monkeypatch.setattr("dcavity.runner.dispatch.WRITE_AFTER_SECONDS", 0)
+    monkeypatch.setattr("dcavity.runner.worker.WRITE_AFTER_SECONDS", 0)
     monkeypatch.setattr(Store, "_merge", slow_merge)
     monkeypatch.setattr(Store, "write", watched_write)
     dcavity.run(tiny(8), "out", client=client)

@@ -14,6 +14,7 @@ from running import (
     command,
     compute,
     contents,
+    estimate,
     prepare,
     save,
     tiny,
@@ -22,9 +23,8 @@ from running import (
 
 import dcavity
 from dcavity.errors import InputError
-from dcavity.runner.forecast import forecast
-from dcavity.runner.plan import Plan, Share
-from dcavity.runner.shown import next_name
+from dcavity.runner.plan import Share
+from dcavity.runner.run import next_name
 from dcavity.sample import solve_sample
 from dcavity.solvers import solving
 
@@ -59,7 +59,7 @@ def solved(monkeypatch):
         sizes.extend([experiment.grid.points] * len(experiment.epsilons))
         return solve_sample(experiment, *arguments, **options)
 
-    monkeypatch.setattr("dcavity.runner.job.solve_sample", counting)
+    monkeypatch.setattr("dcavity.runner.worker.solve_sample", counting)
     return sizes
 
 
@@ -78,10 +78,10 @@ def solved(monkeypatch):
 )
 def test_the_result_has_the_bits_of_a_fresh_run(old, solved, changes, whole, in_part, solves):
     experiment = study(**changes)
-    expected = forecast(Plan(experiment, "new", reuse=[old]), threads=1)
+    expected = estimate(experiment, "new", reuse=[old])
     tally = compute(experiment, "new", reuse=[old])
     assert (tally.reused["whole"], tally.reused["in part"], len(solved)) == (whole, in_part, solves)
-    assert expected.reused == tally.reused
+    assert (expected.reused or {}) == tally.reused
     assert (expected.spared > 0) == bool(whole or in_part)
     assert_right("new", experiment)
 
@@ -93,7 +93,7 @@ def test_each_method_grows_by_shares_resuming_and_reuse(method, solved):
     compute(first, "first")
     experiment = study(2, diagonalize=True, **settings)
     compute(experiment, "second", Share(2, 2), reuse=["first"])
-    assert forecast(Plan(experiment, "second"), threads=1).samples == 2
+    assert estimate(experiment, "second").samples == 2
     compute(experiment, "second", reuse=["first"])
     assert len(solved) == 8  # each matrix and ε once
     assert_right("second", experiment)
@@ -123,7 +123,7 @@ def test_eigenvalues_outlive_a_change_of_method(monkeypatch, caplog):
     compute(study(diagonalize=True), "first")
     experiment = study(diagonalize=True, method="elimination")
     with monkeypatch.context() as patch:
-        patch.setattr("dcavity.runner.coordinator.warm_up", lambda _: None)
+        patch.setattr("dcavity.runner.run.warm_up", lambda _: None)
         patch.setattr(solving, "eigenvalues", None)
         assert compute(experiment, "new", reuse=["first"]).reused == {"in part": 6}
     assert 'it has method = "cavity"' in caplog.text

@@ -13,8 +13,7 @@ from running import DCAVITY, assert_right, background, command, compute, save, t
 
 import dcavity
 from dcavity.errors import InputError
-from dcavity.runner.plan import Plan
-from dcavity.runner.tally import Tally
+from dcavity.runner.backends.base import split_into_tasks
 from dcavity.sample import solve_sample
 
 SCRIPT = """
@@ -91,7 +90,7 @@ def test_the_summary_counts_unconverged_points(folder, monkeypatch):
         sample["converged"][0, 1], sample["rho"][0, 1] = False, np.nan
         return sample
 
-    monkeypatch.setattr("dcavity.runner.job.solve_sample", spoiled)
+    monkeypatch.setattr("dcavity.runner.worker.solve_sample", spoiled)
     compute(tiny(3), "out")
     ran = command("run", save(tiny(3), folder / "x.toml"), "-o", "out")
     assert "3 of 12 points (25 %) did not converge" in ran.stderr
@@ -123,13 +122,12 @@ def test_a_dry_run_tells_the_cost_and_writes_nothing(folder):
 
 
 def test_only_brief_samples_are_fused():
-    tally, indices = Tally(Plan(tiny(10**4), "out")), list(range(64))
+    indices = list(range(64))
 
     def sizes(seconds, unsent):
-        tally.measured[()] = seconds
-        batches = tally.split((), indices, unsent, threads=2)
-        assert sorted(index for batch in batches for index in batch) == indices
-        return {len(batch) for batch in batches}
+        tasks = split_into_tasks(indices, seconds, unsent, threads=2)
+        assert sorted(index for task in tasks for index in task) == indices
+        return {len(task) for task in tasks}
 
     assert sizes(0.2, unsent=10**4) == {1}
     assert sizes(0.001, unsent=10**4) == {64}

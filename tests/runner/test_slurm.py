@@ -29,7 +29,7 @@ from running import (
 
 from dcavity.errors import InputError
 from dcavity.runner.jobfile import read_job_file
-from dcavity.runner.plan import Plan
+from dcavity.runner.backends.base import Demand
 
 pytest.importorskip("cryptography")
 
@@ -115,7 +115,7 @@ def test_a_dry_run_shows_the_job_script(folder):
 def test_a_bad_cluster_file_is_refused(folder, text, message):
     (folder / "jobs.toml").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_job_file("jobs.toml").require_memory(Plan(tiny(), "out"))
+        read_job_file("jobs.toml").require_memory(Demand(10, 1.0, 2**20))
 
 
 @pytest.mark.usefixtures("slurm")

@@ -5,12 +5,11 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from running import assert_right, compute, mark, order, tiny, with_model
+from running import assert_right, compute, mark, order, quiet_run, tiny, with_model
 
 import dcavity
 from dcavity.errors import InputError
-from dcavity.runner.coordinator import execute
-from dcavity.runner.plan import Plan, Share
+from dcavity.runner.plan import Share
 from dcavity.runner.summary import summary
 from dcavity.store.precision import power_sums, relative_error
 from dcavity.store.status import read_status
@@ -52,13 +51,14 @@ def test_each_point_stops_soon_after_it_reaches_the_error(stopped):
 
 @pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")  # of loops in such small graphs
 def test_neither_interruptions_nor_workers_move_the_stop(stopped):
-    def interrupt(tally):
-        if tally.written >= 9:
+    def interrupt(*_):
+        if run.written >= 9:
             raise KeyboardInterrupt
 
     for _ in range(3):
+        run = quiet_run(EXPERIMENT, "out", until_error=TARGET)
         with pytest.raises(KeyboardInterrupt):
-            execute(Plan(EXPERIMENT, "out", until_error=TARGET), None, interrupt)
+            run.execute(progress=interrupt)
         assert not read_status("out").is_complete
     results = dcavity.run(EXPERIMENT, "out", until_error=TARGET, workers=2)
     xr.testing.assert_identical(results, dcavity.open_results(stopped))
@@ -83,8 +83,8 @@ def test_a_plain_run_fills_the_store_and_drops_the_target():
 def test_a_failing_sample_does_not_hold_up_the_rest(folder):
     experiment = with_model(folder, 12)
     order(folder, **{"raise": mark(experiment, 3)})
-    tally = compute(experiment, "out", until_error=1e-6)
-    assert (tally.written, tally.failed) == (11, 1)
+    run = compute(experiment, "out", until_error=1e-6)
+    assert (run.written, run.failed) == (11, 1)
 
 
 def test_the_error_leaves_out_what_did_not_converge():

@@ -111,7 +111,7 @@ def test_results_that_really_are_blank_are_no_damage(tmp_path, monkeypatch, is_r
             sample["peak_weight"][:] = np.nan
         return sample
 
-    monkeypatch.setattr("dcavity.runner.job.solve_sample", spoiled)
+    monkeypatch.setattr("dcavity.runner.worker.solve_sample", spoiled)
     compute(tiny(3, **SETTINGS), tmp_path)
     if is_released:
         as_first_release(tmp_path)

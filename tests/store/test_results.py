@@ -113,7 +113,7 @@ def test_a_zipped_store_gets_a_hint(stores, tmp_path):
 
 def test_a_read_only_store_is_refused_before_any_worker_starts(stores, monkeypatch):
     monkeypatch.setattr(os, "access", lambda *_: False)  # root may write anywhere
-    monkeypatch.setattr("dcavity.runner.route.Route.open", None)
+    monkeypatch.setattr("dcavity.runner.backends.local.Local.start", None)
     with pytest.raises(InputError, match=r"read-only.*--reuse"):
         dcavity.run(tiny(5, ensemble=ENSEMBLE), stores[0])
     assert dcavity.run(tiny(2, ensemble=ENSEMBLE), stores[0]).done.sum() == 4

@@ -12,8 +12,8 @@ from running import assert_right, compute, contents, edit_root, prepare, tiny, w
 
 import dcavity
 from dcavity.errors import DcavityError, InputError
-from dcavity.runner.job import Job
 from dcavity.runner.plan import Share
+from dcavity.runner.worker import Assignment
 from dcavity.store.chunks import Chunk
 from dcavity.store.files import Folder
 from dcavity.store.schema import Schema
@@ -119,7 +119,7 @@ def test_writers_of_different_sizes_keep_each_other_s_samples(tmp_path, monkeypa
     update = Folder.update
     for moment in range(5):
         store, calls = tmp_path / str(moment), itertools.count()
-        small = Job(tiny(3), prepare(tiny(3), store))
+        small = Assignment(tiny(3), prepare(tiny(3), store))
         batch = small.solve((), [0, 1, 2])
 
         def interleaved(self, key, change, moment=moment, calls=calls, store=store):

@@ -19,43 +19,72 @@ import dask
 from distributed import Client, Worker
 
 from dcavity.errors import DcavityError, InputError
-from dcavity.resources import available_cores, format_bytes, shared_memory
-from dcavity.runner.blas import ONE_THREAD
-from dcavity.runner.cluster import LOOPBACK, QUIET, Cluster, own_scheduler, silenced
-from dcavity.runner.fitness import PROCESS_BYTES
-from dcavity.runner.plan import Plan
+from dcavity.resources import available_cores, format_bytes, require_memory, shared_memory
+from dcavity.runner.backends.base import Backend, Demand
+from dcavity.runner.backends.cluster import (
+    LOOPBACK,
+    PROCESS_BYTES,
+    QUIET,
+    Cluster,
+    own_scheduler,
+    silenced,
+)
+from dcavity.runner.worker import ONE_THREAD
 
 logger = logging.getLogger("dcavity")
 
 # Ctrl-C reaches the whole process group, and only the coordinator should answer it.
 _WORKER = (
     "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[3:]; "
-    "from dcavity.runner.local import serve; serve(*sys.argv[1:3])"
+    "from dcavity.runner.backends.local import serve; serve(*sys.argv[1:3])"
 )
 
 
-def count_workers(plan: Plan, workers: int | None) -> int:
-    """The workers asked for, or one for each core as far as memory allows."""
-    plan.require_memory()
-    each, samples = plan.memory() + PROCESS_BYTES, sum(plan.missing().values())
-    free = shared_memory()
-    if workers is None:
-        return max(1, min(available_cores(), free // each, samples))
-    workers = max(1, min(workers, samples))
-    if workers * each > free:
-        raise InputError(
-            f"workers = {workers}, at {format_bytes(each)} each, needs "
-            f"{format_bytes(workers * each)} of memory, but {format_bytes(free)} is available. "
-            "Use fewer workers."
+class Local(Backend):
+    is_local = True
+
+    def __init__(self, workers: int | None, *, dashboard: bool, timeout: float | None) -> None:
+        self._workers, self._dashboard, self._timeout = workers, dashboard, timeout
+
+    def capacity(self, demand: Demand) -> int:
+        """The workers asked for, or one for each core as far as memory allows."""
+        require_memory(demand.memory, "one sample", demand.memory_advice)
+        each, free = demand.memory + PROCESS_BYTES, shared_memory()
+        if self._workers is None:
+            return max(1, min(available_cores(), free // each, demand.samples))
+        workers = max(1, min(self._workers, demand.samples))
+        if workers * each > free:
+            raise InputError(
+                f"workers = {workers}, at {format_bytes(each)} each, needs "
+                f"{format_bytes(workers * each)} of memory, but {format_bytes(free)} is available. "
+                "Use fewer workers."
+            )
+        return workers
+
+    @contextmanager
+    def start(self, demand: Demand) -> Iterator[Cluster]:
+        workers, cores = self.capacity(demand), available_cores()
+        cores = min(self._workers or cores, cores)
+        # A dead worker is seen directly. A silent one is in a user's function, or the laptop slept.
+        scheduler = own_scheduler(
+            dashboard=self._dashboard, host=LOOPBACK, port=0, worker_ttl="30d"
         )
-    return workers
+        with tempfile.TemporaryDirectory(prefix="dcavity-") as scratch, scheduler as client:
+            cluster = LocalCluster(client, self._timeout, workers, cores, scratch)
+            try:
+                cluster.start()
+                yield cluster
+            finally:
+                cluster.stop()
 
 
 class LocalCluster(Cluster):
-    def __init__(self, client: Client, timeout: float | None, workers: int, scratch: str) -> None:
+    def __init__(
+        self, client: Client, timeout: float | None, workers: int, cores: int, scratch: str
+    ) -> None:
         super().__init__(client, timeout)
         self.threads = self._workers = workers
-        self._scratch = scratch
+        self.cores, self._scratch = cores, scratch
         self._processes: list[subprocess.Popen[bytes]] = []
         self._ever_connected = False
         self._deaths = 0
@@ -72,7 +101,7 @@ class LocalCluster(Cluster):
                 )
             )
 
-    def tend(self, seconds_left: float, samples_left: int) -> bool:
+    def tend(self, demand: Demand) -> bool:
         for process in [each for each in self._processes if each.poll() is not None]:
             self._processes.remove(process)
             process.communicate()
@@ -81,13 +110,13 @@ class LocalCluster(Cluster):
                 raise DcavityError(f"local workers end with code {process.returncode} on starting.")
             logger.warning("A worker ended with code %d. Starting another.", process.returncode)
         self.start()
-        connected = super().tend(seconds_left, samples_left)
+        connected = super().tend(demand)
         self._ever_connected |= connected
         self.threads = self._workers
         return connected
 
-    def check_workers(self, plan: Plan) -> None:
-        """They run this very installation, and `count_workers` has seen to their memory."""
+    def check_workers(self, demand: Demand) -> None:
+        """They run this very installation, and `Local.capacity` has seen to their memory."""
 
     def stop(self) -> None:
         # Killing is safe at any moment, and needs no sample to finish first.
@@ -95,19 +124,6 @@ class LocalCluster(Cluster):
             process.kill()
         for process in self._processes:
             process.communicate()
-
-
-@contextmanager
-def local_cluster(workers: int, *, dashboard: bool, timeout: float | None) -> Iterator[Cluster]:
-    # A dead worker is seen directly. A silent one is in a user's function, or the laptop slept.
-    scheduler = own_scheduler(dashboard=dashboard, host=LOOPBACK, port=0, worker_ttl="30d")
-    with tempfile.TemporaryDirectory(prefix="dcavity-") as scratch, scheduler as client:
-        cluster = LocalCluster(client, timeout, workers, scratch)
-        try:
-            cluster.start()
-            yield cluster
-        finally:
-            cluster.stop()
 
 
 def serve(address: str, scratch: str) -> None:

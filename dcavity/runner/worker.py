@@ -1,30 +1,36 @@
-"""Solve samples from their indices, and write them to the store."""
+"""What a worker does, wherever it runs: solve samples from their indices, and write them."""
 
 import statistics
+import threading
 import time
-import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
 
 from dcavity.ensembles import Ensemble
 from dcavity.errors import DcavityError
 from dcavity.experiment import Experiment
 from dcavity.runner import reuse
-from dcavity.runner.blas import one_blas_thread
 from dcavity.runner.overlap import Source
 from dcavity.sample import draw, fingerprint, solve_sample
 from dcavity.store.chunks import Chunk, Point, Sample, Store
-from dcavity.store.files import SCRATCH
 
 Tell = Callable[[Point, int, float], None]  # how far a long sample has come
 
+WRITE_AFTER_SECONDS = 30.0  # a slow chunk is written in parts, so that a kill costs little
 _TELL_EVERY_SECONDS = 1.0
+
+# For the processes that a run starts. Apple's Accelerate heeds nothing but VECLIB_MAXIMUM_THREADS.
+ONE_THREAD = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
+} | {"VECLIB_MAXIMUM_THREADS": "1"}
 
 
 @dataclass
-class Batch:
+class Solved:
     """Solved samples of one chunk, by index."""
 
     samples: dict[int, Sample] = field(default_factory=dict)
@@ -43,23 +49,22 @@ class Report(NamedTuple):
 
 
 @dataclass
-class Job:
+class Assignment:
     """All that a worker needs to know of a run."""
 
     experiment: Experiment
     store: Store
     sources: Sequence[Source] = ()
-    token: str = field(default_factory=lambda: f"{SCRATCH}/runs/{uuid.uuid4().hex}")
     is_warm: bool = False  # a process's first sample loads the kernels, so its time tells nothing
 
     def solve(
         self, point: Point, indices: Sequence[int], threads: int = 1, tell: Tell | None = None
-    ) -> Batch:
+    ) -> Solved:
         swept = self.experiment.ensemble.swept
         ensemble = self.experiment.ensemble.at(
             **{name: swept[name][i] for name, i in zip(swept, point, strict=True)}
         )
-        batch = Batch()
+        solved = Solved()
         for index in indices:
             start, was_warm, meter = time.perf_counter(), self.is_warm, _Meter(tell, point, index)
             try:
@@ -68,22 +73,22 @@ class Job:
                 self.store.check_fits(sample)
             except (Exception, SystemExit) as error:
                 kind = "" if isinstance(error, DcavityError) else f"{type(error).__name__}: "
-                batch.errors[index] = f"{kind}{error}"
+                solved.errors[index] = f"{kind}{error}"
                 continue
-            batch.samples[index] = sample
+            solved.samples[index] = sample
             self.is_warm |= reused != "whole"
             if reused:
-                batch.reused[reused] += 1
+                solved.reused[reused] += 1
             elif was_warm:
-                batch.seconds.append(threads * (time.perf_counter() - start))
-        return batch
+                solved.seconds.append(threads * (time.perf_counter() - start))
+        return solved
 
-    def write(self, chunk: Chunk, batches: Sequence[Batch]) -> Report:
-        samples = {index: sample for each in batches for index, sample in each.samples.items()}
-        errors = {index: error for each in batches for index, error in each.errors.items()}
-        seconds = [second for each in batches for second in each.seconds]
+    def write(self, chunk: Chunk, parts: Sequence[Solved]) -> Report:
+        samples = {index: sample for each in parts for index, sample in each.samples.items()}
+        errors = {index: error for each in parts for index, error in each.errors.items()}
+        seconds = [second for each in parts for second in each.seconds]
         self.store.write(chunk, samples)
-        reused = sum((each.reused for each in batches), Counter[str]())
+        reused = sum((each.reused for each in parts), Counter[str]())
         return Report(
             list(samples), errors, statistics.median(seconds) if seconds else None, reused
         )
@@ -105,8 +110,8 @@ class Job:
             return solve(experiment), ""
         parts = reuse.remainder(experiment, [source for source, _ in found])
         meter.solves = sum(len(part.epsilons) for part in parts)
-        solved = [(part, solve(part.experiment)) for part in parts]
-        sample = reuse.assemble(experiment, self.store.data_variables, found, solved)
+        rest = [(part, solve(part.experiment)) for part in parts]
+        sample = reuse.assemble(experiment, self.store.data_variables, found, rest)
         return sample, "in part" if parts else "whole"
 
 
@@ -127,3 +132,32 @@ class _Meter:
             self._told = time.monotonic()
             whole = (self._finished + fraction) / max(self.solves, 1)
             self._tell(*self._sample, min(whole, 0.99))
+
+
+class _OneThread:
+    """Holds BLAS to one thread: nested pools are slow, and LAPACK's last digits depend on them.
+
+    The limit is the whole process's, so the first thread in sets it and the last lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: ThreadpoolController | None = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneThread()

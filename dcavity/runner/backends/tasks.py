@@ -1,0 +1,212 @@
+"""The tasks that Dask workers run, and how a run's assignment reaches each worker once."""
+
+import itertools
+import pickle
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+from distributed import Client, Worker, WorkerPlugin, get_worker
+
+import dcavity
+from dcavity.errors import DcavityError, InputError
+from dcavity.runner.backends import internals
+from dcavity.runner.backends.sending import pack
+from dcavity.runner.worker import Assignment, Report, Solved
+from dcavity.store.chunks import Chunk, Point
+from dcavity.store.files import SCRATCH, Files
+from dcavity.store.metadata import ROOT
+
+MAX_CRASHES = 3
+# An assignment may hold bytecode, which crashes any other Python.
+_VERSION = f"{dcavity.__version__} on Python {sys.version_info.major}.{sys.version_info.minor}"
+_RUNS = f"{SCRATCH}/runs"
+_FIRST_READ_PAUSES = (0.1, 0.4, 1.5)  # a file server may show a new file late
+_CPU_WINDOW_SECONDS = 5.0
+_IDLE_LOAD = 0.04  # of a core: Dask's own threads stay below it
+
+
+class CrashError(DcavityError):
+    """A sample has killed every worker that took it up."""
+
+
+class StoreAccessError(DcavityError):
+    """A worker could not read the store this time, so its task should be sent again."""
+
+
+class Order(NamedTuple):
+    """How to solve some samples."""
+
+    run: str  # the name of its `Delivery`
+    point: Point
+    threads: int
+    owns_machine: bool  # otherwise a sample keeps within its worker's threads
+    topic: str  # of the events that tell how far a long sample has come
+
+
+class Delivery(WorkerPlugin):
+    """A run on one worker. The scheduler hands it to each, and to those that join later.
+
+    A user's function may bring much data, so tasks carry only the name of this. The assignment
+    stays sealed until the worker's version is known to match.
+    """
+
+    def __init__(self, assignment: Assignment) -> None:
+        self.name = f"dcavity-{uuid.uuid4().hex}"
+        self._version, self._folder = _VERSION, str(Path.cwd())
+        self._content: bytes | Assignment = pack(assignment)
+        self._sees_store = False
+
+    def setup(self, worker: Worker) -> None:
+        self._lock = threading.Lock()
+        self._running: dict[Any, float] = {}  # when each task began
+        self._cpu: tuple[float, float] | None = None  # a time, and the CPU time until then
+        self._is_computing = True
+        worker.metrics[self.name] = self._activity
+
+    def teardown(self, worker: Worker) -> None:
+        worker.metrics.pop(self.name, None)
+
+    def open(self) -> Assignment:
+        # Workers that join during a run have missed the checks made before it.
+        if self._version != _VERSION:
+            raise InputError(f"a worker has dcavity {_VERSION}, not {self._version}.")
+        with self._lock:
+            if isinstance(self._content, bytes):
+                if self._folder not in sys.path:
+                    sys.path.append(self._folder)
+                self._content = pickle.loads(self._content)
+            assignment = self._content
+            assert isinstance(assignment, Assignment)
+            if not self._sees_store:
+                _require_visible(assignment.store.files, f"{_RUNS}/{self.name}")
+                for source in assignment.sources:
+                    _require_visible(source.store.files, ROOT)
+                self._sees_store = True
+        return assignment
+
+    @contextmanager
+    def working(self, key: Any) -> Iterator[Assignment]:
+        self._running[key] = time.monotonic()
+        try:
+            yield self.open()
+        finally:
+            self._running.pop(key, None)
+
+    def _activity(self, _: Worker) -> tuple[list[Any], bool]:
+        """For each heartbeat: the run's tasks under way here, and whether they use a processor."""
+        running, now = dict(self._running), time.monotonic()
+        if now - min(running.values(), default=now) < _CPU_WINDOW_SECONDS:
+            self._cpu, self._is_computing = None, True
+        elif self._cpu is None or now - self._cpu[0] >= _CPU_WINDOW_SECONDS:
+            # Less this thread, which is Dask's event loop. A function may call another program.
+            process = psutil.Process()
+            family = [process, *process.children(recursive=True)]
+            used = sum(sum(each.cpu_times()[:4]) for each in family) - time.thread_time()
+            if self._cpu:
+                self._is_computing = used - self._cpu[1] > _IDLE_LOAD * (now - self._cpu[0])
+            self._cpu = now, used
+        return list(running), self._is_computing
+
+
+@contextmanager
+def delivered(client: Client, assignment: Assignment) -> Iterator[str]:
+    """Keep an assignment on a cluster's workers, and yield its name there.
+
+    A file of that name in the store lets a worker prove that it sees this very store.
+    """
+    delivery, files = Delivery(assignment), assignment.store.files
+    name = delivery.name
+    files.update(f"{_RUNS}/{name}", lambda _: b"")
+    try:
+        client.register_plugin(internals.PluginOwner(name, client.id))
+        for attempt in itertools.count(1):
+            try:
+                client.register_plugin(delivery)
+                break
+            except OSError:  # a worker has just died, which it may do at any time
+                if attempt == MAX_CRASHES:
+                    raise
+        del delivery
+        yield name
+    finally:
+        if client.status == "running":
+            with suppress(Exception):  # the scheduler may be gone
+                client.run_on_scheduler(internals.remove_plugins, name)
+        with suppress(OSError):
+            for key in files.keys(_RUNS):
+                if key.startswith(f"{_RUNS}/{name}"):
+                    files.delete(key)
+
+
+def _require_visible(files: Files, key: str) -> None:
+    """Only a store that is plainly absent or forbidden is bad input. Other errors may pass."""
+    for pause in (*_FIRST_READ_PAUSES, 0):
+        problem: OSError | None = None
+        try:
+            if files.read(key) is not None:
+                return
+        except OSError as error:
+            problem = error
+        time.sleep(pause)
+    if problem is None or isinstance(problem, PermissionError):
+        advice = problem or "Put it on a file system that all workers share, or on S3."
+        raise InputError(f"a worker cannot see the store {files.location}. {advice}")
+    raise StoreAccessError(f"workers cannot read the store {files.location}: {problem}.")
+
+
+def _delivery(worker: Worker, run: str) -> Delivery:
+    delivery = worker.plugins[run]
+    assert isinstance(delivery, Delivery)
+    return delivery
+
+
+def _working(run: str) -> Any:
+    worker = get_worker()
+    return _delivery(worker, run).working(worker.get_current_task())
+
+
+def check(run: str, dask_worker: Worker) -> None:
+    """Raise unless this worker can take part in the run."""
+    with suppress(StoreAccessError):  # its tasks will try again
+        _delivery(dask_worker, run).open()
+
+
+def solve(indices: Sequence[int], *, order: Order) -> Solved:
+    worker, threads = get_worker(), order.threads
+    if not order.owns_machine:
+        threads = min(threads, internals.threads_of(worker))
+    with _working(order.run) as assignment:
+        return assignment.solve(
+            order.point, indices, threads, lambda *news: worker.log_event(order.topic, news)
+        )
+
+
+def solve_suspect(indices: Sequence[int], *, order: Order) -> Solved:
+    """Solve a sample whose worker died, counting in the store the attempts that never end.
+
+    Dask blames every task that a dead worker held. The count finds the one that was running.
+    """
+    files = _delivery(get_worker(), order.run).open().store.files
+    key = "-".join(map(str, (f"{_RUNS}/{order.run}", *order.point, *indices)))
+    attempts = files.read(key) or b""
+    if len(attempts) >= MAX_CRASHES:
+        raise CrashError(
+            f"its worker died each of {MAX_CRASHES} times; it may crash, or need more memory "
+            "or walltime"
+        )
+    files.update(key, lambda _: attempts + b"|")
+    solved = solve(indices, order=order)
+    files.delete(key)
+    return solved
+
+
+def write(solved: Sequence[Solved], *, run: str, chunk: Chunk) -> Report:
+    with _working(run) as assignment:
+        return assignment.write(chunk, solved)
