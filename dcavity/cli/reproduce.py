@@ -28,9 +28,8 @@ def reproduce(
     """Run the paper's four experiments and draw its figures. Run it again to resume or extend."""
     with stop_on_signals():
         from dcavity.experiment import load_experiment
-        from dcavity.output.figure import replacing, save_figure
-        from dcavity.output.paper import FIGURES, paper_figure
-        from dcavity.output.table import agreement_table
+        from dcavity.output.files import replacing, save_figure
+        from dcavity.output.paper import FIGURES, agreement_table, paper_figure
         from dcavity.runner.run import Run
         from dcavity.store import open_results
 
@@ -66,7 +65,7 @@ def reproduce(
 @contextmanager
 def _timed(store: Path) -> Iterator[None]:
     """Add up the wall time of the runs that went into a store, interrupted ones included."""
-    from dcavity.output.figure import replacing
+    from dcavity.output.files import replacing
 
     times = _read_times(store.parent)
     earlier = times.get(store.stem) if store.exists() else 0.0

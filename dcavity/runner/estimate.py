@@ -52,9 +52,9 @@ class Workload:
         self._plan, self._ledger, self._older = plan, ledger, older
         self.measured: dict[Point, float] = {}  # seconds for a fresh sample
         self.running: dict[tuple[Point, int], float] = {}  # how far each long sample has come
-        self.unsolved: Counter[Point] = Counter()
+        self.unsolved: Counter[Point] = Counter(ledger.missing())
         self._solved = 0
-        self._effort_left: dict[Point, float] = {}
+        self._effort_left: dict[Point, float] = dict(self.unsolved)  # the most, until a recount
         self._effort_done: dict[Point, float] = defaultdict(float)
 
     def recount(self) -> None:

@@ -177,7 +177,6 @@ class Run:
                     self._older.add(files, thorough=plan.share.parts == 1)
             checks.require_feasible(plan, ledger)
         self.workload = Workload(plan, ledger, self._older)
-        self.workload.recount()
         self.written = self.failed = 0
         self.reused: Counter[str] = Counter()  # samples, "whole" and "in part"
         self._first_failures: list[Failure] = []
@@ -194,6 +193,7 @@ class Run:
     def estimate(self) -> Estimate:
         """What the run would take, from a trial sample. Nothing is written or submitted."""
         plan, ledger, workload = self.plan, self.ledger, self.workload
+        workload.recount()
         threads = self.backend.capacity(self.demand())
         basis, chosen = workload.time_a_sample()
         tasks, chunks, unsent = 0, 0, self.missing
