@@ -96,12 +96,10 @@ def solve_sample(
         seed, limit = _entropy(experiment, ensemble, index), dict(experiment.limit)
         checksum, measured = sample_fingerprint(experiment, ensemble, index), {}
         once: Arrays = {}
-        solved = [
-            infinite.solve_population(
-                ensemble, replace(request, seed=seed), **limit, progress=progress
-            )
-            for request in requests
-        ]
+        solved: list[Arrays] = []
+        for request in (replace(each, seed=seed) for each in requests):
+            options = limit | {"progress": progress, "earlier": solved[0] if solved else None}
+            solved.append(infinite.solve_population(ensemble, request, **options))
     else:
         matrix = draw(experiment, ensemble, index)
         operator, checksum = build_operator(matrix, ensemble.solved_as), fingerprint(matrix)
@@ -195,7 +193,10 @@ def sample_cost(experiment: Experiment, ensemble: Ensemble) -> Cost:
     requests = _requests(experiment, ensemble)
     if ensemble.is_infinite:
         limit, size = dict(experiment.limit), 0
-        parts = [infinite.population_cost(ensemble, request, **limit) for request in requests]
+        parts = [
+            infinite.population_cost(ensemble, request, **limit, is_first=not k)
+            for k, request in enumerate(requests)
+        ]
     else:
         kind = ensemble.solved_as if "gram" in ensemble.solved_as else "matrix"
         outline = Outline(*ensemble.footprint(), kind, first_sample)

@@ -9,7 +9,7 @@ import argparse
 import numpy as np
 
 from dcavity.ensembles import Regular
-from dcavity.infinite.recursions import EnsembleRecursion
+from dcavity.infinite.recursion import EnsembleRecursion
 from dcavity.solvers.population.growth import growth
 
 WIDTHS = np.array([15.5, 17.0, 18.5])

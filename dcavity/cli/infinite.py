@@ -26,18 +26,28 @@ def infinite(
         bool,
         typer.Option(
             "--localization",
-            help="Add rho_typical, ipr, ln_rho_histogram and growth.",
+            help="Add transfer_eigenvalue, which is above 1 where states are extended, and the "
+            "other measures of localisation.",
         ),
     ] = False,
-    population: Annotated[int, typer.Option(help="The number of messages.")] = 10_000,
-    sweeps: Annotated[int, typer.Option(help="The number of measured sweeps.")] = 200,
+    population: Annotated[
+        int | None,
+        typer.Option(help="The number of messages. By default the experiment's, or 10,000."),
+    ] = None,
+    sweeps: Annotated[
+        int | None,
+        typer.Option(help="The number of measured sweeps. By default the experiment's, or 200."),
+    ] = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Compute the density of an experiment's ensemble as N → ∞, by population dynamics."""
+    """Compute the density of an experiment's ensemble as N → ∞, by population dynamics.
+
+    This solves one population at each point and writes the result. For a store that can be resumed
+    and extended, set n = inf and use `dcavity run`.
+    """
     from dcavity.experiment import load_experiment
     from dcavity.infinite.density import infinite_size_density
-    from dcavity.output.infinite import save_limit
-    from dcavity.output.single import check_destination
+    from dcavity.output.files import check_destination, save
     from dcavity.runner.cluster import connect
 
     settings = load_experiment(experiment)
@@ -54,16 +64,18 @@ def infinite(
             settings.grid.lam,
             epsilon=settings.epsilon,
             localization=localization or settings.localization,
+            resolvent=settings.resolvent,
+            max_degree=settings.max_degree,
             seed=settings.seed,
-            population=population,
-            sweeps=sweeps,
+            population=settings.limit.population if population is None else population,
+            sweeps=settings.limit.sweeps if sweeps is None else sweeps,
             client=cluster.client if cluster else None,
             progress=True,
         )
     noise = float(result["rho_stderr"].sum() / result["rho"].sum())
     console.print(f"The standard error is {noise:.2%} of the density.")
     if "growth" in result and any(path.suffix.lower() == ".csv" for path in paths):
-        console.print("ln_rho_histogram is written to .zarr only.")
+        console.print("rho_by_degree and ln_rho_histogram are written to .zarr only.")
     for path in paths:
-        save_limit(settings, result, path)
+        save(result, path)
         console.print(f"Wrote {path}.")

@@ -22,10 +22,19 @@ _BRIEF = {
     "few_levels": "too few levels within ε",
     "level_spacing": "ε is below the level spacing",
     "unverified": "unverified",
+    "few_members": "a few members carry the mean",
+    "drifting": "the population drifts",
+    "unresolved": "Λ has not converged",
+    "growth": "Λ contradicts growth",
+    "no_states": "Λ > 1 without states",
     "earlier_auto": "earlier samples are unverified",
 }
 # The variables that a kind bears on. By default, all that the cavity recursion gives.
 _CONCERNS = {"localized": {"rho"}, "level_spacing": {"ipr"}, "peaks": {"peak_weight"}}
+_CONCERNS |= {"growth": {"growth"}, "unresolved": {"transfer_eigenvalue"}}
+_CONCERNS |= {"no_states": {"transfer_eigenvalue"}}
+_OF_DENSITIES = VARIABLES.keys() - {"growth", "transfer_eigenvalue"}
+_CONCERNS |= {"few_members": _OF_DENSITIES, "drifting": _OF_DENSITIES}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
-"""`infinite_size_density`: an ensemble's density in the limit N → ∞."""
+"""`infinite_size_density`: one population at each point of a sweep, without a store."""
 
-import warnings
+from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,30 +10,26 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import Field, StrictBool
 
+from dcavity.console import progress_bar
 from dcavity.density.spectrum import checked_grid
+from dcavity.diagnostics import findings
+from dcavity.diagnostics.populations import population_findings
+from dcavity.diagnostics.surprises import warn_of_surprises
 from dcavity.ensembles import Ensemble, as_ensemble
-from dcavity.ensembles.surprises import warn_of_surprises
-from dcavity.errors import AccuracyWarning, InputError
-from dcavity.infinite.recursions import EnsembleRecursion
-from dcavity.infinite.tasks import Study, solve_all
-from dcavity.settings import Integer, Real, Settings, listed, plain, require_distinct
-from dcavity.solvers.population.estimates import estimate
-from dcavity.solvers.population.growth import growth
+from dcavity.errors import InputError
+from dcavity.experiment.model import Limit
+from dcavity.infinite.populations import parts_of, refusal, solve_parts
+from dcavity.settings import Integer, Real, listed, plain, require_distinct
+from dcavity.solvers.request import Request
 from dcavity.variables import LN_RHO, VARIABLES
 
-_DOUBTS = {
-    "few_members": "a few members of the population carry the mean, so the values and their errors "
-    "are probably too small. Raise epsilon, or population and sweeps",
-    "drifting": "the population is still drifting. Raise sweeps",
-}
 
-
-class _Settings(Settings):
+class _Settings(Limit):
     epsilon: tuple[Annotated[Real, Field(gt=0)], ...]
     seed: Annotated[Integer, Field(ge=0)]
-    population: Annotated[Integer, Field(ge=100, le=10**9)]
-    sweeps: Annotated[Integer, Field(ge=40, le=10**6)]
     localization: StrictBool
+    resolvent: StrictBool
+    max_degree: Annotated[Integer, Field(ge=1, le=10**4)]
 
 
 def infinite_size_density(
@@ -41,6 +38,8 @@ def infinite_size_density(
     *,
     epsilon: float | ArrayLike | Mapping[str, Any],
     localization: bool = False,
+    resolvent: bool = False,
+    max_degree: int = 10,
     seed: int = 0,
     population: int = 10_000,
     sweeps: int = 200,
@@ -49,24 +48,33 @@ def infinite_size_density(
 ) -> xr.Dataset:
     """Compute an ensemble's density as N → ∞, by population dynamics.
 
+    It solves one population at each point, on all cores, and keeps nothing on disk. For a store,
+    several populations or batch jobs, `run` an experiment with n = inf.
+
     Parameters
     ----------
     ensemble : Ensemble or dict
         `Poisson`, `Regular`, `DegreeTable`, `PowerLaw`, `PlantedPartition`, `BlockModel` or
-        `Covariance`. Its `n` plays no part. A swept parameter becomes a dimension.
+        `Covariance`. Its `n` plays no part, and may be ``inf``. A swept parameter becomes a
+        dimension.
     lam : array_like
         The values of λ.
     epsilon : float, list of float or range
         The Lorentzian half-width, which must be positive. It can be tiny if the disorder or the
         weights have a continuous distribution. A list becomes a dimension.
     localization : bool
-        Also give `rho_typical`, `ipr`, `ln_rho_histogram` and `growth`. The last is the growth
-        rate of small imaginary parts at ε = 0, positive where states are extended.
+        Also give `rho_typical`, `ipr`, `rho_by_degree` and `ln_rho_histogram`, and at ε = 0
+        `transfer_eigenvalue`, `has_states` and `growth`. States are extended where there are any
+        and `transfer_eigenvalue` is above 1: see ``result.dcavity.mobility_edge``.
+    resolvent : bool
+        Also give `green_real`, `log_det` and `integrated`.
+    max_degree : int
+        `rho_by_degree` collects this degree and all higher ones in its last entry.
     seed : int
         The result depends on the seed, but not on the client or the rest of the grid.
     population : int
-        The number of messages, for each block of nodes. Near a mobility edge all but `rho` depend
-        on it, by more than their errors.
+        The number of messages, for each block of nodes. Near a mobility edge `rho_typical`, `ipr`
+        and `growth` depend on it, by more than their errors.
     sweeps : int
         The number of measured renewals of the population. Half as many come first, unmeasured.
     client : distributed.Client, optional
@@ -84,72 +92,52 @@ def infinite_size_density(
     -----
     AccuracyWarning
         Where a few members carry a mean, or the population has not settled. `reliable` is false
-        at those points.
+        at those points. Also where `transfer_eigenvalue` is `unresolved`, is above 1 without
+        states, or contradicts `growth`. The attribute ``warnings`` keeps all of these.
 
     Examples
     --------
     >>> from dcavity.ensembles import Regular
-    >>> result = infinite_size_density(Regular(n=4, c=3), [0.0], epsilon=0.001, population=100)
+    >>> graph = Regular(n=np.inf, c=3)
+    >>> result = infinite_size_density(graph, [0.0], epsilon=0.001, population=100)
     >>> round(result.rho.item(), 3)  # Kesten–McKay
     0.15
     """
     ensemble, grid, epsilon = as_ensemble(ensemble), checked_grid(lam), listed("epsilon", epsilon)
+    options: dict[str, Any] = {"localization": localization, "resolvent": resolvent}
+    options |= {"max_degree": max_degree, "seed": seed}
     epsilons: Any = epsilon if isinstance(epsilon, list) else [epsilon]
-    settings = _Settings(
-        epsilon=epsilons, seed=seed, population=population, sweeps=sweeps, localization=localization
-    )
+    settings = _Settings(epsilon=epsilons, population=population, sweeps=sweeps, **options)
     require_distinct("epsilon", settings.epsilon)
-    points = [point for _, point in ensemble.points()]
-    z = (grid - 1j * np.array(settings.epsilon)[:, None]).ravel()
-    studies = [study for point in points for study in _studies(point, z, grid, settings)]
+    options, parts = settings.model_dump(include=set(options)), []
+    for _, point in ensemble.points():
+        for k, value in enumerate(settings.epsilon):
+            request = Request(lam=grid, epsilon=value, **options)
+            if reason := refusal(point, request):
+                raise InputError(reason)
+            parts += parts_of(point, request, settings.population, settings.sweeps, is_first=not k)
     warn_of_surprises(ensemble)
-    found = solve_all(studies, client, progress)
+    with progress_bar("population dynamics") if progress else nullcontext() as update:
+        solved = solve_parts(parts, None, update, client)
 
     coords: dict[str, Any] = {name: plain(value) for name, value in ensemble.parameters().items()}
     if "n" not in ensemble.swept:
         del coords["n"]
     coords |= {"epsilon": np.array(epsilon, float), "lam": grid}
     if localization:
-        coords["ln_rho"] = LN_RHO
-    attrs = {"ensemble": ensemble.kind} | settings.model_dump(exclude={"epsilon", "localization"})
-    result = xr.Dataset(coords=coords, attrs=attrs)
-    for name, values in found.items():
-        own = VARIABLES.get(name.removesuffix("_stderr"), VARIABLES["rho"]).dims[:-1]
-        by_epsilon = ["epsilon"] * (isinstance(epsilon, list) and not name.startswith("growth"))
-        dims = [*ensemble.swept, *own, *by_epsilon, "lam"]
-        variable = xr.Variable(dims, values.reshape([result.sizes[dim] for dim in dims]))
-        result[name] = variable.transpose(..., *own, "lam")
-    return _with_doubts(result)
-
-
-def _studies(point: Ensemble, z: np.ndarray, lam: np.ndarray, settings: _Settings) -> list[Study]:
-    giant = getattr(point, "component", None) == "giant"
-    recursion = EnsembleRecursion(point, settings.population, split=giant)
-    if not recursion.tree.shares.any():
-        raise InputError(f"component = 'giant', but as N → ∞ there is none in {point!r}")
-    options = settings.sweeps, settings.seed
-    studies = [Study(estimate, recursion, z, *options, {"localization": settings.localization})]
-    if settings.localization:
-        split = EnsembleRecursion(point, settings.population, split=True)
-        studies.append(Study(growth, split, lam, *options, {}))
-    return studies
-
-
-def _with_doubts(result: xr.Dataset) -> xr.Dataset:
-    """Warn of the flagged points, and keep one flag for them."""
-    for name, doubt in _DOUBTS.items():
-        if (flags := result[name]).any():
-            example = flags.isel(dict(zip(flags.dims, np.argwhere(flags.values)[0], strict=True)))
-            place = ", ".join(f"{dim} = {_short(example[dim].item())}" for dim in flags.dims)
-            warnings.warn(
-                f"At {int(flags.sum()):,} of {flags.size:,} points, such as {place}, {doubt}. "
-                "`reliable` is false there.",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-    doubted = result["few_members"] | result["drifting"]
-    return result.drop_vars(_DOUBTS).assign(reliable=~doubted)
-
-
-def _short(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+        coords |= {"ln_rho": LN_RHO, "degree": np.arange(settings.max_degree + 1)}
+    recorded = settings.model_dump(include={"seed", "population", "sweeps"})
+    result = xr.Dataset(coords=coords, attrs={"ensemble": ensemble.kind} | recorded)
+    found = defaultdict(list)
+    for part, arrays in zip(parts, solved, strict=True):
+        for name, values in arrays.items():
+            found[name, part.subject == "density" and isinstance(epsilon, list)].append(values)
+    for (name, by_epsilon), rows in found.items():
+        own = VARIABLES.get(name.removesuffix("_stderr"), VARIABLES["rho"]).dims
+        dims = [*ensemble.swept, *["epsilon"] * by_epsilon, *own]
+        result[name] = dims, np.reshape(rows, [result.sizes[dim] for dim in dims])
+    if doubts := population_findings(result):
+        result.attrs[findings.ATTRIBUTE] = findings.to_json(doubts)
+        findings.warn(doubts)
+    result["reliable"] = ~(result["few_members"] | result["drifting"])
+    return result.drop_vars(["few_members", "drifting", "converged", "sweeps"])

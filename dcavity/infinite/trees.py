@@ -10,28 +10,35 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 _NEGLIGIBLE = 1e-6  # at the threshold, the chance of an endless branch is known no better
+# How many of a node's edges are taken, and so are not among the neighbours to be drawn.
+ROOT, MEMBER, ON_A_PATH = 0, 1, 2
 
 
 class Tree(ABC):
-    """`shares` are the blocks' shares of the nodes whose density is measured.
+    """`fractions` are the blocks' fractions of the nodes whose density is measured.
 
     `rates[a, b]` is proportional to the neighbours in block b of a node in block a. With
     `split`, the chance that an edge's weight is not zero, branches are told apart.
+    With `largest_only`, no infinite component but the largest counts as one.
     """
 
-    def __init__(self, shares: np.ndarray, rates: np.ndarray, split: float | None) -> None:
+    def __init__(
+        self, fractions: np.ndarray, rates: np.ndarray, split: float | None, largest_only: bool
+    ) -> None:
         self._rates = rates
         # The chance, by block, that a branch is finite. If not split, all count as that.
-        self.finite = np.ones(len(shares)) if split is None else self._extinction(split)
+        self.finite = np.ones(len(fractions)) if split is None else self._extinction(split)
         occurs = np.stack([self.finite > 0, self.finite < 1])
         self.endless, self.blocks = np.nonzero(occurs)
         self._kind = np.cumsum(occurs).reshape(occurs.shape) - 1
         labels = connected_components(rates > 0, directed=False)[1]
-        self.components = np.where(self.endless, labels[self.blocks], -1)
         if split is not None:
-            shares = shares * self._in_giant()
-            shares = shares * (labels == np.bincount(labels, shares).argmax())
-        self.shares = shares
+            fractions = fractions * self._in_giant()
+            is_largest = labels == np.bincount(labels, fractions).argmax()
+            fractions = fractions * is_largest
+            labels = np.where(is_largest | (not largest_only), labels, -1)
+        self.components = np.where(self.endless, labels[self.blocks], -1)
+        self.fractions = fractions
 
     def _extinction(self, present: float) -> np.ndarray:
         """The least root of u = 1 − present + present G(u), which Newton's method finds from 0."""
@@ -45,10 +52,10 @@ class Tree(ABC):
         return np.where(u > 1 - _NEGLIGIBLE, 1.0, u)
 
     def neighbours(
-        self, rng: np.random.Generator, block: int, endless: bool, root: bool, nodes: int, pool: int
+        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int, pool: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """How many each of so many nodes has, and which members they are, of `pool` to a kind."""
-        counts = self._counts(rng, block, endless, root, nodes)
+        counts = self._counts(rng, block, endless, taken, nodes)
         degrees = counts[0] + counts[1]
         chosen = rng.integers(pool, size=degrees.sum(), dtype=np.uint32)
         if self.blocks.size == 1:
@@ -61,9 +68,9 @@ class Tree(ABC):
                 chosen[links] += (pool * kinds).astype(np.uint32)
         return degrees, chosen
 
-    @abstractmethod
-    def links(self) -> float:
-        """The most neighbours that a kind of member has on average."""
+    def branching(self) -> np.ndarray:
+        """The mean number of further neighbours in each block, of a member of each block."""
+        return self._generating(np.ones(len(self._rates)))[1]
 
     @abstractmethod
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,16 +82,13 @@ class Tree(ABC):
 
     @abstractmethod
     def _counts(
-        self, rng: np.random.Generator, block: int, endless: bool, root: bool, nodes: int
+        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The finite and the endless branches of nodes that have at least one endless, or none."""
 
 
 class PoissonTree(Tree):
     """A node in block a has a Poisson number of neighbours in block b, of mean `rates[a, b]`."""
-
-    def links(self) -> float:
-        return float(self._rates.sum(axis=1).max()) + 1
 
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value = np.exp(-self._rates @ (1 - u))
@@ -94,7 +98,7 @@ class PoissonTree(Tree):
         return 1 - self._generating(self.finite)[0]
 
     def _counts(
-        self, rng: np.random.Generator, block: int, endless: bool, root: bool, nodes: int
+        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int
     ) -> tuple[np.ndarray, np.ndarray]:
         finite = rng.poisson((self._rates[block] * self.finite).sum(), nodes)
         if not endless:
@@ -108,27 +112,33 @@ class PoissonTree(Tree):
 class DegreeTree(Tree):
     """Nodes have independent degrees, with these probabilities."""
 
-    def __init__(self, degrees: np.ndarray, probabilities: np.ndarray, split: float | None) -> None:
-        self._of_root = degrees, probabilities
-        ends = (degrees * probabilities)[degrees > 0]
-        self._of_member = degrees[degrees > 0] - 1, ends / ends.sum()
-        super().__init__(np.ones(1), np.ones((1, 1)), split)
-
-    def links(self) -> float:
-        return float(np.dot(*self._of_member)) + 1
+    def __init__(
+        self,
+        degrees: np.ndarray,
+        probabilities: np.ndarray,
+        split: float | None,
+        largest_only: bool,
+    ) -> None:
+        # The distribution of the edges that are left, by the number that are taken.
+        self._left = [(degrees, probabilities)]
+        for _ in MEMBER, ON_A_PATH:
+            k, p = self._left[-1]
+            ends = (k * p)[k > 0]
+            self._left.append((k[k > 0] - 1, ends / ends.sum()) if ends.any() else (k, p))
+        super().__init__(np.ones(1), np.ones((1, 1)), split, largest_only)
 
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        k, p = self._of_member
+        k, p = self._left[MEMBER]
         return np.array([(p * u**k).sum()]), np.array([[(p * k * u ** np.maximum(k - 1, 0)).sum()]])
 
     def _in_giant(self) -> np.ndarray:
-        k, p = self._of_root
+        k, p = self._left[ROOT]
         return np.array([(p * (1 - self.finite**k)).sum()])
 
     def _counts(
-        self, rng: np.random.Generator, block: int, endless: bool, root: bool, nodes: int
+        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        (k, p), u = self._of_root if root else self._of_member, self.finite[0]
+        (k, p), u = self._left[taken], self.finite[0]
         degrees = pick(rng, k, p * (1 - u**k if endless else u**k), nodes)
         if not endless:
             return degrees, np.zeros_like(degrees)

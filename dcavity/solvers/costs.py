@@ -67,3 +67,15 @@ EXACT_LOCALIZATION_TERM = 4e-8
 # Extreme eigenvalues, for one product with the matrix
 EXTREMES_PRODUCT = 2e-5
 EXTREMES_ITEM = 3e-9
+
+# Population dynamics, for each measured sweep with its part of the warm-up
+POPULATION_SWEEP = 3e-4
+# For each member: its draws and its message at one point, for each neighbour,
+POPULATION_DRAW = 1.5e-8
+POPULATION_MESSAGE = 2e-9
+POPULATION_RESOLVENT = 2e-9
+POPULATION_GROWTH = 1e-8
+# and these at one point.
+POPULATION_LOCALIZATION = 2e-8
+POPULATION_SIDE = 1.5e-8
+POPULATION_OPERATOR = 0.03  # the transfer operator of one block at one point, once

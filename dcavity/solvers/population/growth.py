@@ -10,11 +10,9 @@ import math
 import numpy as np
 
 from dcavity.solvers.jit.compiled import kernel
-from dcavity.solvers.population.recursion import Recursion
+from dcavity.solvers.population.recursion import Recursion, off_poles
 from dcavity.solvers.population.series import mean_and_error
 from dcavity.solvers.request import Arrays
-
-_NUDGE = 1e-9  # off the poles that finite branches have at round values of λ
 
 
 def growth(recursion: Recursion, lam: np.ndarray, sweeps: int, seed: int) -> Arrays:
@@ -23,15 +21,17 @@ def growth(recursion: Recursion, lam: np.ndarray, sweeps: int, seed: int) -> Arr
     if components.max() < 0:
         return {"growth": np.full(lam.size, -np.inf), "growth_stderr": np.zeros(lam.size)}
     rng = np.random.default_rng(seed)
-    lam = np.where(lam, lam * (1 + _NUDGE) / recursion.unit, _NUDGE)
+    lam = off_poles(lam, recursion.unit)
     endless = np.repeat(components >= 0, recursion.population)
     old, new = np.empty((2, endless.size, lam.size, 2))
     # Equal messages would stay equal on a clean regular graph, and never sample their distribution.
     old[..., 0] = rng.standard_cauchy(endless.size)[:, None]
     old[..., 1] = np.where(endless, 0.0, -np.inf)[:, None]
     ln_y = np.zeros((sweeps // 2 + sweeps, components.size, lam.size))
+    members = None
     for means in ln_y:
-        _generation(old, new, lam, *recursion.members(rng), recursion.is_laplacian, means)
+        members = recursion.members(rng, members, in_place=False)
+        _generation(old, new, lam, *members, recursion.is_laplacian, means)
         old, new = new, old
     rates = []
     for component in np.unique(components[components >= 0]):

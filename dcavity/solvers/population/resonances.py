@@ -5,8 +5,11 @@ rests on the rare x that hit it. So beside the x that was drawn from its density
 drawn from the Lorentzian L around x₀, and each counts with the weight p / (p + L). The sum is
 unbiased, and stays bounded as ε → 0 (the balance heuristic of Veach and Guibas, 1995).
 
-Each variable of a root answers for its share of the field. The shares add up to one, and a
+Each variable of a root answers for its fraction of the field. These add up to one, and a
 resonance that needs one large weight falls to that weight, which is integrated however rare it is.
+
+Re Δ is odd around the pole. So its pole is subtracted, times min(p(x), p(x′)) / p(x) with x′ the
+mirror image of x. That term has the mean zero, and what is left stays bounded.
 """
 
 import math
@@ -15,45 +18,24 @@ import numpy as np
 
 from dcavity.solvers.jit.compiled import inline, kernel
 from dcavity.solvers.jit.lanes import LANES
-from dcavity.solvers.population.recursion import Members, Recursion, Roots
 
 
-class Resonances:
-    """The draws of one sweep, which all z share."""
-
-    def __init__(
-        self, recursion: Recursion, members: Members, roots: Roots, rng: np.random.Generator
-    ) -> None:
-        self._arguments = (
-            *roots,
-            rng.standard_cauchy(roots.energy.size),
-            members.coupling,
-            recursion.energy_density,
-            recursion.weight_density,
-            recursion.is_laplacian,
-        )
-
-    def integrate(
-        self,
-        pool: np.ndarray,
-        z: np.ndarray,
-        wanted: np.ndarray,
-        values: np.ndarray,
-        im_square: np.ndarray,
-    ) -> None:
-        """Replace the `wanted` lanes of the roots' `values` and of mean((Im Δ)²)."""
-        _integrate(pool, z, np.flatnonzero(wanted), values, im_square, *self._arguments)
+@inline
+def cell_of(edges: np.ndarray, x: float) -> int:
+    """The cell that holds x, or the nearest, by a bisection that compiles without branches."""
+    cell, count = np.uint64(0), np.uint64(edges.size - 1)
+    while count > 1:
+        half = count >> np.uint64(1)
+        cell += half * np.uint64(edges[cell + half] <= x)
+        count -= half
+    return np.int64(cell)  # type: ignore[return-value]
 
 
 @inline
 def _density(table: np.ndarray, x: float) -> float:
     if not table[0, 0] < x < table[0, -1]:
         return 0.0
-    cell, count = 0, table.shape[1] - 1
-    while count > 1:  # a bisection that compiles without branches
-        half = count // 2
-        cell += half * (table[0, cell + half] <= x)
-        count -= half
+    cell = cell_of(table[0], x)
     position = (x - table[0, cell]) / (table[0, cell + 1] - table[0, cell])
     return table[1, cell] + position * (table[1, cell + 1] - table[1, cell])
 
@@ -87,8 +69,14 @@ def _drawn_weight(x: float, p: float, pole: complex) -> float:
 
 
 @inline
+def _odd_part(x: float, p: float, pole: complex, mirrored_p: float) -> float:
+    """Re 1 / (x − x₀), weighted so that its mean over p is zero."""
+    return (x - pole.real) / _abs2(x - pole) * min(1.0, mirrored_p / p) if p > 0 else 0.0
+
+
+@inline
 def _resonant(
-    p: float, pole: complex, cauchy: float, slope2: float, share: float, loss: float
+    p: float, pole: complex, cauchy: float, slope2: float, fraction: float, loss: float
 ) -> tuple[float, float, float]:
     """The weighted |Δ|², Im Δ and (Im Δ)² at x = Re x₀ + |Im x₀| cauchy.
 
@@ -97,28 +85,35 @@ def _resonant(
     """
     width = abs(pole.imag)
     reach = width * (1 + cauchy * cauchy)  # 1 / (π L)
-    square = share * np.pi * p / (1 + np.pi * p * reach) / (slope2 * width)
+    square = fraction * np.pi * p / (1 + np.pi * p * reach) / (slope2 * width)
     return square, square * loss, square * loss * (loss / width) / (slope2 * reach)
 
 
 @kernel
-def _integrate(
+def integrate_resonances(
     pool: np.ndarray,
     z: np.ndarray,
     lanes: np.ndarray,
     values: np.ndarray,
     im_square: np.ndarray,
+    green_real: np.ndarray,
     first: np.ndarray,
     chosen: np.ndarray,
     energy: np.ndarray,
+    centre: np.ndarray,
+    factor: np.ndarray,
     cauchy: np.ndarray,
     coupling: np.ndarray,
     energies: np.ndarray,
     weights: np.ndarray,
     is_laplacian: bool,
 ) -> None:
+    """Replace these `lanes` of the roots' `values` and of mean((Im Δ)²), and amend mean(Re Δ).
+
+    `green_real` is empty if it is not wanted. `cauchy` has one draw for each root.
+    """
     has_energy, has_weights = energies.size > 0, weights.size > 0
-    spread = 1 / energies[1].max() if has_energy else 0.0  # so that its share never vanishes
+    spread = 1 / energies[1].max() if has_energy else 0.0  # so that its fraction never vanishes
     # Sums over the later links, since subtracting one message from the total could cancel it all.
     most = (first[1:] - first[:-1]).max() + 1
     later, later_size, drawn_p = np.zeros(most, np.complex128), np.zeros(most), np.zeros(most)
@@ -129,7 +124,7 @@ def _integrate(
         for j in range(links.size * has_weights):
             drawn_p[j] = _coupling_density(weights, coupling[links[j]], is_laplacian)
         for k in lanes:
-            messages, edges = 0j, 0.0
+            messages, edges, odd = 0j, 0.0, 0.0
             for j in range(links.size - 1, -1, -1):
                 later[j], later_size[j] = messages, edges
                 message = complex(pool[links[j], k], pool[links[j], LANES + k])
@@ -141,13 +136,17 @@ def _integrate(
             square = im = im2 = 0.0
 
             if has_energy:
-                pole = complex(z[k], z[LANES + k]) - messages
+                pole = complex(z[k], z[LANES + k]) - centre[root] - factor[root] * messages
                 drawn += earlier_size / whole * _drawn_weight(v, energy_p, pole)
                 x = pole.real + abs(pole.imag) * c
                 p = _density(energies, x)
                 if p > 0:
-                    share = (abs(x) + spread) / (abs(x) + spread + edges)
-                    square, im, im2 = _resonant(p, pole, c, 1.0, share, -pole.imag)
+                    fraction = (abs(x) + spread) / (abs(x) + spread + edges)
+                    square, im, im2 = _resonant(p, pole, c, 1.0, fraction, -pole.imag)
+                if green_real.size:
+                    fraction = (abs(pole.real) + spread) / (abs(pole.real) + spread + edges)
+                    mirrored_p = _density(energies, 2 * pole.real - v)
+                    odd -= fraction * _odd_part(v, energy_p, pole, mirrored_p)
 
             for j in range(links.size * has_weights):
                 message = complex(pool[links[j], k], pool[links[j], LANES + k])
@@ -165,10 +164,17 @@ def _integrate(
                 if p > 0:
                     slope = _inverse((1 - x * g) * (1 - pole * g)) if is_laplacian else g
                     message = x * (_inverse(1 - x * g) if is_laplacian else g)
-                    share = _size(message) / (_size(message) + others)
-                    more = _resonant(p, pole, c, _abs2(slope), share, message.imag - rest.imag)
+                    fraction = _size(message) / (_size(message) + others)
+                    more = _resonant(p, pole, c, _abs2(slope), fraction, message.imag - rest.imag)
                     square, im, im2 = square + more[0], im + more[1], im2 + more[2]
+                if green_real.size:
+                    residue = (1 - pole * g) * (1 - pole * g) if is_laplacian else _inverse(g)
+                    fraction = _size(rest) / (_size(rest) + others)
+                    mirrored_p = _coupling_density(weights, 2 * pole.real - w, is_laplacian)
+                    odd -= fraction * residue.real * _odd_part(w, drawn_p[j], pole, mirrored_p)
 
+            if green_real.size:
+                green_real[k] -= odd / len(values)
             im_square[k] += (drawn * values[root, LANES + k] ** 2 + im2) / len(values)
             values[root, k] = drawn * values[root, k] - z[LANES + k] * square
             values[root, LANES + k] = drawn * values[root, LANES + k] + im

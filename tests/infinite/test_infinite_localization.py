@@ -15,10 +15,10 @@ from dcavity.ensembles import (
     Poisson,
     Regular,
 )
-from dcavity.infinite.densities import density_table
+from dcavity.infinite.distributions import density_table
 from dcavity.operators import build_operator
 from dcavity.solvers import solving
-from dcavity.solvers.population import dynamics
+from dcavity.solvers.population import density
 from dcavity.solvers.population.series import mean_and_error
 from dcavity.solvers.request import Request
 
@@ -81,7 +81,7 @@ def test_single_sites_and_pairs_show_their_distribution(ensemble, law, share, ip
 )
 def test_integrating_leaves_the_mean_where_plain_sampling_works(ensemble, monkeypatch):
     def limit(integrate):
-        monkeypatch.setattr(dynamics, "_rests_on_resonances", lambda *_: np.full(3, integrate))
+        monkeypatch.setattr(density, "_rests_on_resonances", lambda *_: np.full(3, integrate))
         return infinite_size_density(
             ensemble, [-0.3, 1, 3], epsilon=0.2, localization=True, **SMALL
         )
@@ -159,6 +159,7 @@ def test_growth_follows_the_component_where_it_is_largest():
     assert_allclose(apart.growth, growth(Poisson(n=9, c=6), [0.7, 4.5]).growth, atol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*the sign of growth contradicts")
 def test_growth_changes_sign_and_the_edge_rises_with_the_population():
     small = growth(ANDERSON.at(width=[13, 15.5, 18.5]), 0, population=100, sweeps=1000).growth
     large = growth(ANDERSON.at(width=15.5), 0, population=10_000, sweeps=200).growth

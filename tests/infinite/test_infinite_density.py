@@ -92,7 +92,6 @@ def test_a_cluster_gives_the_same_bits():
         (Poisson(n=9, c=1, component="giant"), {}, "there is none"),
         (Poisson(n=9, c=3), {"localization": "yes"}, "localization"),
         (Custom("nowhere:draw"), {}, "custom"),
-        (Poisson(n=9, c=3, weights="unit", operator="normalized-laplacian"), {}, "normalized"),
         (Poisson(n=9, c=3), {"epsilon": 0}, "epsilon"),
         (Poisson(n=9, c=3), {"population": 10**9}, "population = .* needs"),
     ],
@@ -102,6 +101,7 @@ def test_refusals_name_the_cause(ensemble, options, named):
         infinite_size_density(ensemble, LAM, **{"epsilon": 0.05} | options)
 
 
+@pytest.mark.filterwarnings("ignore:.*the sign of growth contradicts")
 def test_the_command_writes_what_the_function_returns(tmp_path):
     (tmp_path / "e.toml").write_text(
         "samples = 1\nepsilon = 0.1\ngrid = {start = -2, stop = 3.25, points = 8}\n"

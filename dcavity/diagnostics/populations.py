@@ -1,0 +1,80 @@
+"""The doubts about a result at N → ∞, which are known only once its populations are solved."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from dcavity.diagnostics.findings import Finding
+
+_DOUBTS = {
+    "few_members": "a few members of the population carry the mean, so the values and their errors "
+    "are probably too small. Raise epsilon, or population and sweeps.",
+    "drifting": "the population is still drifting. Raise sweeps.",
+    "unresolved": "transfer_eigenvalue has not converged to 1 %. transfer_eigenvalue_stderr "
+    "includes an estimate of what is missing. More sweeps or a larger population may help.",
+    "growth": "the sign of growth contradicts transfer_eigenvalue. Believe transfer_eigenvalue, "
+    "which is above 1 where states are extended: a finite population underestimates growth.",
+    "no_states": "transfer_eigenvalue is above 1, but no states were found, so neither it nor "
+    "growth tells of extended states. has_states is false there.",
+}
+KINDS = frozenset(_DOUBTS)
+
+
+def population_findings(results: xr.Dataset) -> list[Finding]:
+    """One for each kind of doubt, point of the sweep and ε at which some population has it.
+
+    `results` is any selection from a store, or what `infinite_size_density` finds.
+    """
+    found = []
+    for kind, flags in _flags(results):
+        flags = flags.transpose(..., "lam") if "lam" in flags.dims else flags.expand_dims("lam", -1)
+        values, lam = flags.values, flags["lam"].values
+        for position in np.argwhere(values.any(axis=-1)):
+            dims, here = map(str, flags.dims[:-1]), values[tuple(position)]
+            place = {
+                dim: flags[dim].values.tolist()[k] for dim, k in zip(dims, position, strict=True)
+            }
+            message = (
+                f"At {here.sum():,} of {lam.size:,} points, such as lam = {lam[here][0]:.6g}, "
+                f"{_DOUBTS[kind]}"
+            )
+            found.append(Finding(kind, message, here.mean(), place.pop("epsilon", None), place))
+    return found
+
+
+def doubted(results: xr.Dataset, variable: str) -> xr.DataArray | None:
+    """Where some population's value of `variable` is in doubt, if `results` can tell."""
+    if variable == "transfer_eigenvalue":
+        names = ["unresolved"]
+    elif variable == "growth":
+        return dict(_flags(results)).get("growth")
+    elif "reliable" in results:
+        return ~results["reliable"]
+    else:
+        names = ["few_members", "drifting"]
+    if not all(name in results for name in names):
+        return None
+    flags = results[names].to_dataarray("kind")
+    return flags.any([dim for dim in ("kind", "sample") if dim in flags.dims])
+
+
+def _flags(results: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    if "sample" not in results.dims:
+        results = results.expand_dims("sample")
+    for kind in "few_members", "drifting":
+        if kind in results:
+            yield kind, results[kind].any("sample")
+    names = ["growth", "transfer_eigenvalue", "transfer_eigenvalue_stderr"]
+    if not all(name in results for name in (*names, "has_states", "unresolved")):
+        return
+    real_axis = results[[*names, "has_states", "unresolved"]]
+    real_axis = real_axis.isel(epsilon=0, drop=True) if "epsilon" in real_axis.dims else real_axis
+    real_axis = real_axis.compute()
+    yield "unresolved", real_axis["unresolved"].any("sample")
+    count = real_axis["transfer_eigenvalue"].count("sample")
+    growth, value, error = (real_axis[name].sum("sample") / count.where(count) for name in names)
+    is_clear = abs(value - 1) > 2 * error / np.sqrt(count.where(count))
+    has_states = real_axis["has_states"].any("sample")
+    yield "growth", is_clear & has_states & ((growth > 0) != (value > 1))
+    yield "no_states", is_clear & ~has_states & (value > 1)
