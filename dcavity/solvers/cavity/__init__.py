@@ -1,4 +1,15 @@
-"""The cavity method: exact on forests, close on large random graphs, blind to loops."""
+"""The cavity method: exact on forests, close on large random graphs, blind to loops.
+
+With z = λ − iε, the diagonal Δ_i of (z − A)⁻¹ follows from one message on each directed edge:
+
+    Δ_{i→j} = 1 / (z − A_ii − Σ_{l ∈ ∂i, l ≠ j} |A_il|² Δ_{l→i})
+    Δ_i     = 1 / (z − A_ii − Σ_{l ∈ ∂i} |A_il|² Δ_{l→i})            ρ(λ) = Σ_i Im Δ_i / (π N)
+
+Rogers, Pérez Castillo, Kühn and Takeda, Phys. Rev. E 78, 031116 (2008), arXiv:0803.1553.
+
+`graph` brings every operator into that form, `density` chooses the points and judges the results,
+and one of two engines iterates until the rules of `convergence` are met.
+"""
 
 from typing import Any
 

@@ -33,5 +33,9 @@ TOTAL_SWEEPS = 3
 
 
 def total_tolerance(tol: float, sweep: int) -> float:
-    """How far the density may move in this sweep. What is left to go grows with the count."""
-    return tol * 12 / (sweep + 4)
+    """How far the density may move in this sweep.
+
+    What is left to go grows with the count. Very few sweeps are no sign of a quick point, though:
+    on a regular graph the first guess is exact, and a slow mode only magnifies the rounding.
+    """
+    return tol * (12 / (sweep + 4) if sweep > 5 else sweep * sweep / 30)

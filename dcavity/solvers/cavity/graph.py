@@ -52,8 +52,8 @@ class Goal(NamedTuple):
     determinant: bool
 
 
-class Block(NamedTuple):
-    """What an engine returns for a batch of points."""
+class Resolvent(NamedTuple):
+    """What an engine returns for a group of points."""
 
     re_total: np.ndarray  # Σ Δ_i over the counted nodes
     im_total: np.ndarray

@@ -20,7 +20,7 @@ from dcavity.solvers.cavity.convergence import (
     ROUNDING,
     tightened,
 )
-from dcavity.solvers.cavity.graph import Block, CavityGraph, Goal
+from dcavity.solvers.cavity.graph import CavityGraph, Goal, Resolvent
 
 # Undamped simultaneous updates oscillate. Slow points gain from more damping, quick ones from less.
 _DAMPING, _LATE_DAMPING, _LATE = 0.2, 0.5, 200
@@ -29,7 +29,7 @@ _FAN_IN = 8
 
 
 class Engine:
-    """Solves a graph at batches of z."""
+    """Solves a graph at groups of z."""
 
     sweeps_on_axis = MAX_SWEEPS
 
@@ -53,7 +53,7 @@ class Engine:
         """Bytes that one thread needs."""
         return 300 * max(nodes + entries, _BLOCK_ENTRIES)
 
-    def solve(self, z: np.ndarray, goal: Goal, stop: np.ndarray) -> Block:
+    def solve(self, z: np.ndarray, goal: Goal, stop: np.ndarray) -> Resolvent:
         """Solve at each z. Gives up once another thread sets ``stop[0]``."""
         with np.errstate(all="ignore"):  # a point that overflows is flagged instead
             t = self.graph.slope[:, None] * z - self.graph.offset[:, None]
@@ -76,7 +76,7 @@ class Engine:
             ln_det = self._ln_det(field, messages, delta) if goal.determinant else np.empty(0)
             delta = delta[: self.graph.counted]
             sums = delta.real.sum(axis=0), delta.imag.sum(axis=0), (delta.imag**2).sum(axis=0)
-        return Block(*sums, converged, sweeps, ln_det, delta.real, delta.imag)
+        return Resolvent(*sums, converged, sweeps, ln_det, delta.real, delta.imag)
 
     def _ln_det(self, field: np.ndarray, messages: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """Σ_i (k_i/2 − 1) ln Δ_i − ½ Σ ln Δ_{i→j} on the core, less ln Δ of each stripped node."""

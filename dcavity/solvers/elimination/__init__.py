@@ -18,7 +18,6 @@ import numpy as np
 from dcavity.errors import InputError
 from dcavity.operators import Operator
 from dcavity.resources import require_memory
-from dcavity.solvers.batches import count_threads, solve_batches
 from dcavity.solvers.elimination.accuracy import Check, Group
 from dcavity.solvers.elimination.costs import (
     cost,
@@ -28,6 +27,7 @@ from dcavity.solvers.elimination.costs import (
     thread_bytes,
 )
 from dcavity.solvers.elimination.graph import POINTS_AT_ONCE, distinct_points
+from dcavity.solvers.groups import count_threads, solve_groups
 from dcavity.solvers.measures import NodeMeasures
 from dcavity.solvers.methods import broadening_refusal
 from dcavity.solvers.request import Arrays, Progress, Request
@@ -149,7 +149,7 @@ def _solve_points(
 
     edges = [*range(0, chosen.size, POINTS_AT_ONCE), chosen.size]
     work = _WORK_IN_A_SECOND * engine.seconds * (len(edges) - 1) if engine.seconds > 1e-3 else 0
-    return solve_batches(
+    return solve_groups(
         solve_group,
         edges,
         np.arange(chosen.size),

@@ -12,9 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dcavity.operators import Operator
-from dcavity.solvers.batches import solve_batches
 from dcavity.solvers.exact.costs import ROUNDING, cost, least_seconds, points_at_once
 from dcavity.solvers.exact.dense import States, eigenstates, spectra
+from dcavity.solvers.groups import solve_groups
 from dcavity.solvers.measures import NodeMeasures
 from dcavity.solvers.methods import broadening_refusal
 from dcavity.solvers.request import Arrays, Progress, Request
@@ -58,7 +58,7 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
         rounding = np.concatenate([_rounding(part) for part in parts])
         points = request.lam.size
         width = points_at_once(levels.size, request)
-        found = solve_batches(
+        found = solve_groups(
             solve_group,
             [*range(0, points, width), points],
             np.arange(points),

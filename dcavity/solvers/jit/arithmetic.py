@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from dcavity.solvers.jit.compiled import inline
+from dcavity.solvers.jit.compiled import callee_options, inline
 from dcavity.solvers.jit.lanes import LANES, ROW, empty_rows, imag, join, load, real, splat, store
 
 ROUNDING = {1: 2.0**-53, 2: 2.0**-104}  # by the number of doubles to a number
@@ -68,7 +68,7 @@ def _either(plain: Callable[..., Any], paired: Callable[..., Any]) -> Any:
     def compiled_only(*_: Any) -> None:
         raise TypeError("this function works inside kernels only")
 
-    options: Any = {"forceinline": True, "_nrt": False, "no_cfunc_wrapper": True}
+    options: Any = {"forceinline": True} | callee_options()
 
     @overload(compiled_only, jit_options=options, strict=False)
     def _(*args: Any) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from dcavity.solvers.jit.pointers import address
+from dcavity.solvers.jit.pointers import address, emit_prefetch
 
 LANES = 8
 ROW = WIDE = 2 * LANES
@@ -260,12 +260,9 @@ def _exchange(_: Any, reals: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def _prefetch(_: Any, rows: Any, row: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, *call: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
-        llvm = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         lines = 1 if rows.dtype == types.float32 else 2
         for half in _halves(context, builder, *call)[:lines]:
-            address = builder.bitcast(half, cgutils.voidptr_t)
-            builder.call(llvm, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+            emit_prefetch(builder, half)
 
     return types.void(rows, types.int64), emit
 

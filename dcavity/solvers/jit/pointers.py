@@ -55,7 +55,23 @@ def _past(_: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.int64), emit
 
 
+def emit_prefetch(builder: ir.IRBuilder, place: ir.Value) -> None:
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    llvm = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(llvm, [builder.bitcast(place, cgutils.voidptr_t), word(0), word(3), word(1)])
+
+
+@intrinsic
+def _fetch(_: Any, pointer: Any, index: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
+        emit_prefetch(builder, builder.gep(args[0], [args[1]]))
+
+    return types.void(pointer, types.int64), emit
+
+
 # bare(x): an array, or a named tuple with arrays, as pointers. Booleans become bytes. It must be an
 # argument of the kernel, which keeps it alive.
 bare: Any = _bare
 past: Any = _past  # past(pointer, k): the pointer k elements further on
+fetch: Any = _fetch  # fetch(pointer, k): start to bring that element into the cache

@@ -16,7 +16,7 @@ import numpy as np
 from dcavity.errors import InputError
 from dcavity.operators import Operator
 from dcavity.resources import require_memory
-from dcavity.solvers.batches import count_threads
+from dcavity.solvers.groups import count_threads
 from dcavity.solvers.lanczos import pilot
 from dcavity.solvers.lanczos.layout import lay_out
 from dcavity.solvers.request import Request

@@ -7,7 +7,7 @@ from graphs import OPERATORS, dense_operator, weighted_tree
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from trees import forests, random_tree
+from trees import forests, random_tree, resolvent_diagonal
 
 from dcavity import spectral_density
 from dcavity.ensembles import Covariance, Poisson, Regular
@@ -48,6 +48,13 @@ def test_a_peak_on_the_grid_counts_from_that_point_on(engine, matrix):
     on_a_level = np.abs(levels - lam[:, None]).min(axis=1) < 1e-11
     assert_array_equal(found.green_real.isnull(), on_a_level)
     assert_array_equal(found.log_det.isnull(), on_a_level)
+
+
+def test_local_real_parts_change_sign_at_mirrored_points(engine):
+    tree, lam = random_tree(30, 0), np.linspace(-2, 2, 9)
+    found = spectral_density(tree, lam, epsilon=0.1, local=True, resolvent=True, engine=engine)
+    expected = resolvent_diagonal(tree.toarray(), lam, 0.1).real
+    assert_allclose(found.green_real_local, expected, atol=1e-12)
 
 
 def test_a_product_of_many_factors_does_not_overflow(engine):

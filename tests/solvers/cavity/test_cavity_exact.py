@@ -79,6 +79,18 @@ def test_regular_graphs_give_kesten_mckay_on_the_axis(engine, c):
     assert_allclose(result.rho, expected, rtol=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")
+@pytest.mark.parametrize(("c", "epsilon"), [(3, 0.0), (6, 0.0), (6, 0.005)])
+def test_a_grid_that_is_all_band_edge_is_within_the_tolerance(c, epsilon):
+    edge = 2 * np.sqrt(c - 1)
+    lam = edge + np.linspace(-0.02, 0.02, 64)
+    z = lam - 1j * (epsilon or 1e-300)
+    message = (z - np.sqrt(z - edge) * np.sqrt(z + edge)) / (2 * (c - 1))
+    expected = (1 / (z - c * message)).imag / np.pi
+    found = spectral_density(Regular(n=1000, c=c).sample(0), lam, epsilon=epsilon).rho.values
+    assert np.abs(found - expected).sum() < 1e-6 * expected.sum()
+
+
 def test_a_forest_has_no_continuous_part(engine):
     result = spectral_density(random_tree(300, 1), np.arange(-3, 4), epsilon=0, engine=engine)
     assert (result.rho == 0).all()

@@ -13,7 +13,7 @@ from dcavity.ensembles import Covariance, Poisson, PowerLaw, Regular
 from dcavity.experiment import preset_names
 from dcavity.sample import draw
 
-pytestmark = pytest.mark.filterwarnings("ignore:this graph has short loops")
+pytestmark = pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")
 
 LAM = np.linspace(-4.5, 4.5, 40)
 POISSON = Poisson(n=1000, c=3).sample(0)
@@ -231,3 +231,11 @@ def test_the_iteration_keeps_its_promise_on_hard_cases(ensemble, lam, epsilon):
     assert_allclose(rho, tight.rho, rtol=100 * tol)
     local = spectral_density(matrix, lam, epsilon=epsilon, local=True).rho_local
     assert_allclose(local, tight.rho_local, rtol=100 * tol)
+
+
+@pytest.mark.parametrize("epsilon", [0.05, 1e-5, 1e-9, 0.0])
+def test_the_density_is_right_on_the_levels_of_small_trees(epsilon):
+    # Unless nodes are asked for, the trees enter through terms that are huge there, and cancel.
+    matrix, lam = Poisson(n=2000, c=1.8).sample(0), np.sqrt([1, 2, 3, 4, 5, 1.5 + 5**0.5 / 2])
+    by_node = spectral_density(matrix, lam, epsilon=epsilon, tol=1e-12, local=True).rho
+    assert_allclose(spectral_density(matrix, lam, epsilon=epsilon).rho, by_node, rtol=1e-5)

@@ -1,6 +1,11 @@
-"""Sweep the core in double precision until every message of every lane has converged."""
+"""Sweep the core to its fixed point.
 
-from typing import Any
+`approach` does most of the way in single precision, for WIDE points at once. The rest is in double
+precision, for LANES points: `confirm` accepts a density that has stopped moving, and otherwise
+`converge` goes on until every message has.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,15 +14,18 @@ from dcavity.solvers.cavity.convergence import (
     IMAGINARY_SLACK,
     NEARLY_REAL,
     ROUNDING,
+    TOTAL_SWEEPS,
     tightened,
+    total_tolerance,
     usual_sweeps,
 )
 from dcavity.solvers.cavity.numba_engine import passes
-from dcavity.solvers.cavity.numba_engine.passes import Core
+from dcavity.solvers.cavity.numba_engine.passes import Core, Trace
 from dcavity.solvers.jit.compiled import inline, part
 from dcavity.solvers.jit.lanes import (
     LANES,
     ROW,
+    WIDE,
     abs2,
     conj,
     imag,
@@ -31,19 +39,114 @@ from dcavity.solvers.jit.lanes import (
     splat,
     sqrt,
     store,
+    store_half,
 )
 from dcavity.solvers.jit.pointers import past
 
+# Single precision sees fields and squared weights within these bounds, which keep its numbers in
+# range and its messages off the real axis.
+_LEAST_IMAG, _LARGEST_FIELD, LARGEST_W2 = 1e-9, 1e15, 1e12
+# A change per sweep much below this would drown in its rounding.
+ROUGH_TOL = 1e-6
+PROBES = 64  # messages that stand for all
+# The next sweep's change is taken to be so many times what the last two suggest.
+_CAUTION = 1.2
+# A density that moves by so many times its tolerance will not settle within TOTAL_SWEEPS.
+_FAR = 100.0
 # Checking all messages costs half a sweep, so a few are watched until they have nearly settled.
 _FEWEST_PROBES, _MESSAGES_PER_PROBE, _NEARLY = 32, 24, 1.5
-# A slow point is extrapolated if one mode explains all but this share of its squared change.
+# A slow point is extrapolated if one mode explains all but this fraction of its squared change.
 _UNEXPLAINED = 0.05
 # After so many sweeps it is usually several modes that rotate, and damping shrinks them all.
 _STUCK, _DAMPING = 48, 0.25
 # The tolerance is divided by these for slow points, unless it is close to rounding already.
 _SLOW, _SLOWEST, _NEAR_AXIS, _TIGHT = 10.0, 30.0, 1e-3, 1e-10
+# For a plain True or False numba would compile a function once more.
+_YES, _NO = np.True_, np.False_
 
 _tightened, _usual_sweeps = inline(tightened), inline(usual_sweeps)
+_total_tolerance = inline(total_tolerance)
+
+
+class Aim(NamedTuple):
+    """Where single precision ends."""
+
+    tol: float  # of the density, or 0 if that is not enough
+    near: float  # the messages' relative change in a sweep, from which on the density is watched
+    sweeps: int
+
+
+@inline
+def round_half(core: Core, rough: Core, half: int) -> None:
+    """Put the fields and slopes of LANES points into a half of the wide lanes."""
+    floor, least = splat(-_LARGEST_FIELD), splat(_LEAST_IMAG)
+    for row in range(core.rows + 1):
+        field = load(core.fields, row)
+        re, im = -larger(-real(field), floor), -larger(-imag(field), least)
+        store_half(rough.fields, row, half, join(larger(re, floor), larger(im, floor)))
+        store_half(rough.slopes, row, half, load(core.slopes, row))
+
+
+@inline
+def _excess(trace: Trace) -> Any:
+    """The relative move of the density, or that of its parts if their changes cancel."""
+    return larger(sqrt(trace.moved_squares), abs(trace.moved)) / abs(trace.total)
+
+
+@part
+def approach(
+    rough: Core, aim: Aim, stop: np.ndarray, probes: np.ndarray, settled: np.ndarray
+) -> int:
+    """Sweep until every lane has `settled`, as far as single precision can. Returns the sweeps."""
+    passes.guess(rough)
+    messages = rough.slots - rough.first_slot
+    count = PROBES if messages > PROBES else messages
+    stride = messages // count
+    for m in range(count):
+        store(probes, m, load(rough.u, rough.first_slot + m * stride))
+    change = zero = real(load(rough.fields, 0))
+    looks, is_near = 0, _NO
+    for sweep in range(1, aim.sweeps + 1):
+        trace = passes.backward(rough, is_near)
+        passes.forward(rough)
+        looks += is_near
+        before, squares = change, zero
+        for m in range(count):
+            old, new = load(probes, m), load(rough.u, rough.first_slot + m * stride)
+            squares = squares + abs2(new - old) / (1e-30 + abs2(old))
+            store(probes, m, new)
+        change = sqrt((1 / count) * squares)
+        expected = _CAUTION * _excess(trace) * change / before
+        allowed, left, far = _total_tolerance(aim.tol, sweep), 0, 0
+        for k in range(WIDE):
+            is_enough = looks > 1 and lane(expected, k) < allowed
+            settled[k] = is_enough or (lane(change, k) < ROUGH_TOL and (is_near or not aim.tol))
+            left += not settled[k]
+            far += not lane(change, k) < aim.near
+        if left == 0 or stop[0]:
+            return sweep
+        is_near = is_near or (far == 0 and aim.tol > 0)
+    return aim.sweeps
+
+
+@part
+def confirm(core: Core, tol: float, sweeps_so_far: int) -> tuple[bool, int, Trace]:
+    """Whether the density stays where single precision saw it, or soon stops; and the sweeps.
+
+    The first look thus measures what rounding did, as well as what is left of the iteration. The
+    last sweep lacks its forward pass.
+    """
+    sweep = sweeps_so_far
+    while True:
+        trace = passes.backward(core, _YES)
+        excess, allowed, left, far = _excess(trace), _total_tolerance(tol, sweep), 0, 0
+        for k in range(LANES):
+            left += not lane(excess, k) < allowed
+            far += not lane(excess, k) < _FAR * (tol if tol > ROUGH_TOL else ROUGH_TOL)
+        if left == 0 or far or sweep == sweeps_so_far + TOTAL_SWEEPS:
+            return left == 0, sweep, trace
+        passes.forward(core)
+        sweep += 1
 
 
 @part
@@ -66,12 +169,12 @@ def converge(
     for k in range(LANES):
         gap[k] = False
     left, due = LANES, _usual_sweeps(messages)
+    # Near the axis, a mode at a band's edge can be slow and yet start too small to be seen.
+    on_axis, slowness = epsilon == 0, _SLOW if epsilon < _NEAR_AXIS or sweeps_so_far >= due else 1.0
     due = due if due > sweeps_so_far + 3 else sweeps_so_far + 3
-    # So near the axis, a mode at a band's edge can be slow and yet start too small to be seen.
-    on_axis, slowness = epsilon == 0, _SLOW if epsilon < _NEAR_AXIS else 1.0
     for sweep in range(sweeps_so_far + 1, max_sweeps + 1):
         _copy(u, previous, watched)
-        passes.backward(core)
+        passes.backward(core, _NO)
         passes.forward(core)
         checking = watched == messages
         wanted = tol / slowness if tol > _TIGHT else tol

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.cavity.numba_engine.determinant import one, times
 from dcavity.solvers.cavity.numba_engine.schedule import AHEAD, SHARED_ROWS, Links, Schedule
 from dcavity.solvers.jit.compiled import inline, part
 from dcavity.solvers.jit.lanes import (
+    abs2,
+    binary_exponent,
     exchange,
     imag,
+    inverse_binary_power,
+    is_negative,
     item,
     join,
     load,
@@ -26,12 +29,17 @@ from dcavity.solvers.jit.lanes import (
 
 # Where to prefetch. For plain constants numba would compile each function once for each value.
 _BEFORE, _HERE, _AFTER = np.array([-AHEAD, 0, AHEAD], np.int64)
-# A graph of more nodes than this is watched in groups of 2 ** _GROUP_BITS, to spare memory traffic.
-_GROUPED, _GROUP_BITS = 4096, 4
+# The half-plane is turned by this angle, so that a negative real number lies outside it whatever
+# the sign of its zero.
+_TILT = 1e-30
 
 
 class Core(NamedTuple):
-    """What a sweep works on, all in one precision. The `Schedule` explains most of it."""
+    """What a sweep works on, all in one precision. The `Schedule` explains most of it.
+
+    Tr (z − A)⁻¹ is the derivative of ln det(z − A), so the trees add to it without being visited:
+    the trace is Σ Δ_p d(field_p)/dz over the core, plus what the trees have on their own.
+    """
 
     earlier: Links
     later: Links
@@ -39,11 +47,24 @@ class Core(NamedTuple):
     rest: np.ndarray
     u: np.ndarray
     fields: np.ndarray  # local terms less the messages from trees
+    slopes: np.ndarray  # d(field)/dz, and in one more row the trees' own trace
+    seen: np.ndarray  # Im of the trace at the last look, for each block of nodes
     after: np.ndarray  # room for one node's partial sums
     first_node: int
     nodes: int
     first_slot: int  # the rows of u before this one belong to trees
     slots: int
+    rows: int
+    block_bits: int  # a block has 2 to this power of nodes
+
+
+class Trace(NamedTuple):
+    """Im Tr (z − A)⁻¹ in each lane, and how it has moved since the last look."""
+
+    total: Any
+    squares: Any  # of the blocks' parts
+    moved: Any
+    moved_squares: Any
 
 
 @inline
@@ -121,27 +142,35 @@ def _field(core: Core, p: int) -> Any:
 
 
 @part
-def inwards(graph: Schedule, z: Any, core: Core, trees: np.ndarray, multiply: bool) -> None:
-    """Solve the trees from their leaves, and fold them into the fields of the core's nodes.
+def inwards(graph: Schedule, z: Any, core: Core, du: np.ndarray) -> None:
+    """Solve the trees from their leaves, and fold them into the fields and slopes of the core.
 
-    The two rows of `trees` get the product of their messages Δ, if asked to `multiply` them.
+    `du` is room for the derivatives of the trees' messages.
     """
-    product, leaves, u = one(), graph.tree_nodes, core.u
-    store(core.fields, 0, 0.0 * z)
+    leaves, u, zero = graph.tree_nodes, core.u, 0.0 * z
+    own_trace, unit = zero, join(splat(1.0), splat(0.0))
+    store(core.fields, 0, zero)
     store(core.fields, 1, z)
+    store(core.slopes, 0, zero)
+    store(core.slopes, 1, unit)
     for step in range(leaves + graph.rows - SHARED_ROWS):
         row = step - leaves + SHARED_ROWS
         p = step if step < leaves else item(graph.owner, row)
-        field = _receive(graph.children, p, u, _local_term(graph, p, z), _AFTER)
+        field, slope = _local_term(graph, p, z), item(graph.slope, p) * unit
+        for link in range(item(graph.children.first, p), item(graph.children.first, p + 1)):
+            field = field - _message(graph.children, link, u, _AFTER)
+            slope = slope - _message(graph.children, link, du, _AFTER)
         if step >= leaves:
             store(core.fields, row, field)
+            store(core.slopes, row, slope)
             continue
-        if item(graph.later.first, p + 1) > item(graph.later.first, p):
-            _send(graph.later, item(graph.later.first, p), u, field)
-        if multiply:
-            product = times(product, 1.0 / field)
-    store(trees, 0, product[0])
-    store(trees, 1, product[1])
+        delta = 1.0 / field
+        own_trace = own_trace + slope * delta
+        for link in range(item(graph.later.first, p), item(graph.later.first, p + 1)):  # its parent
+            message = item(graph.later.w2, link) * delta
+            store(u, item(graph.later.slot, link), message)
+            store(du, item(graph.later.slot, link), zero - message * (slope * delta))
+    store(core.slopes, graph.rows, own_trace)
 
 
 @inline
@@ -160,11 +189,25 @@ def guess(core: Core) -> None:
 
 
 @part
-def backward(core: Core) -> None:
-    """Update the core's messages to earlier nodes. With `forward`, that makes a sweep."""
+def backward(core: Core, look: bool) -> Trace:
+    """Update the core's messages to earlier nodes. With `forward`, that makes a sweep.
+
+    The trace is found on the way, if asked to `look` at it.
+    """
+    squares = moved = moved_squares = block = zero = real(load(core.fields, 0))
+    total = imag(load(core.slopes, core.rows))
     for p in range(core.nodes - 1, core.first_node - 1, -1):
         field = _receive(core.later, p, core.u, _field(core, p), _HERE)
+        if look:
+            full = _receive(core.earlier, p, core.u, field, _HERE)
+            slope, place = load(core.slopes, item(core.row, p)), p - core.first_node
+            block = block + (imag(slope) * real(full) - real(slope) * imag(full)) / abs2(full)
+            if place >> core.block_bits << core.block_bits == place:
+                change = block - exchange(core.seen, place >> core.block_bits, block)
+                total, squares = total + block, squares + block * block
+                moved, moved_squares, block = moved + change, moved_squares + change * change, zero
         _reply(core.earlier, p, core.u, core.u, field, _BEFORE, core.after)
+    return Trace(total, squares, moved, moved_squares)
 
 
 @part
@@ -177,24 +220,13 @@ def forward(core: Core) -> None:
 
 @part
 def outwards(
-    graph: Schedule,
-    z: Any,
-    core: Core,
-    down: np.ndarray,
-    seen: np.ndarray,
-    delta: np.ndarray,
-    keep: bool,
-    sums: np.ndarray,
-) -> None:
-    """A backward pass, out to the leaves. If asked to `keep` Δ, it goes to row p of `delta`.
+    graph: Schedule, z: Any, core: Core, down: np.ndarray, delta: np.ndarray, keep: bool
+) -> tuple[Any, Any]:
+    """A last backward pass, out to the leaves. Returns Σ Δ and Σ (Im Δ)² over the counted nodes.
 
-    Messages towards the leaves go to `down`, so that the pass can be repeated, and `seen` remembers
-    Σ Im Δ for each group of nodes. `sums` gets three rows of sums over the counted nodes: Δ;
-    (Im Δ)² and the change of Im Δ; each group's change squared.
+    Messages towards the leaves go to `down`. If asked to `keep` Δ, it goes to row p of `delta`.
     """
-    u, after, shift = core.u, core.after, _GROUP_BITS * (graph.nodes > _GROUPED)
-    squares = moved = moved_squares = group = zero = splat(0.0)
-    total = join(zero, zero)
+    u, after, total, squares = core.u, core.after, 0.0 * z, splat(0.0)
     for p in range(graph.nodes - 1, -1, -1):
         in_core = p >= graph.tree_nodes
         field = _receive(graph.later, p, u if in_core else down, _local_term(graph, p, z), _HERE)
@@ -206,12 +238,45 @@ def outwards(
         _reply(graph.children, p, u, down, field, _HERE, after)
         if item(graph.slope, p):  # 1 on counted nodes, else 0
             total, squares = total + found, squares + imag(found) * imag(found)
-            group = group + imag(found)
-        if p >> shift << shift == p:
-            change = group - exchange(seen, p >> shift, group)
-            moved, moved_squares, group = moved + change, moved_squares + change * change, zero
         if keep:
             store(delta, p, found)
-    store(sums, 0, total)
-    store(sums, 1, join(squares, moved))
-    store(sums, 2, join(moved_squares, moved_squares))
+    return total, squares
+
+
+@part
+def determinant(graph: Schedule, u: np.ndarray, delta: np.ndarray, result: np.ndarray) -> None:
+    """det(z − A) over the product of all w², from the messages that `outwards` leaves.
+
+    With e_j the links of node j to earlier nodes in the core, and i an earlier neighbour:
+
+        ln det = Σ_core (e_j − 1) ln Δ_j − Σ_core ln Δ_{j→i} − Σ_trees ln Δ_{child→parent}
+
+    A logarithm for each term would cost more than the solve, so the terms are multiplied. `result`
+    gets a numerator and a denominator of order one, and as a third complex number the powers of two
+    and the half turns about the origin that were taken out of their ratio.
+    """
+    above = below = join(splat(1.0), splat(0.0)), join(splat(0.0), splat(0.0))
+    for p in range(graph.nodes):
+        earlier = item(graph.earlier.first, p + 1) - item(graph.earlier.first, p)
+        is_child = p < graph.tree_nodes and item(graph.later.first, p + 1) > item(
+            graph.later.first, p
+        )
+        if earlier == 0 and not is_child:
+            below = _times(below, load(delta, p))
+        for _ in range(earlier - 1):
+            above = _times(above, load(delta, p))
+    for s in range(graph.slots):
+        below = _times(below, load(u, s))
+    store(result, 0, above[0])
+    store(result, 1, below[0])
+    store(result, 2, above[1] - below[1])
+
+
+@inline
+def _times(product: Any, factor: Any) -> Any:
+    """Multiply by a factor whose argument lies in [0, π]."""
+    value = product[0] * factor
+    size = abs(real(value)) + abs(imag(value))
+    turned = is_negative(imag(value) + _TILT * real(value))
+    rescale = (1.0 - 2.0 * turned) * inverse_binary_power(size)
+    return rescale * value, product[1] + join(binary_exponent(size), turned)

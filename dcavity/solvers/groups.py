@@ -1,4 +1,4 @@
-"""Solve a grid a batch of points at a time: threads, progress and Ctrl-C."""
+"""Solve a grid one group of points at a time: threads, progress and Ctrl-C."""
 
 from collections.abc import Callable, Container, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +20,7 @@ def count_threads(request: Request, work: float, kept: int, workspace: int) -> i
     return int(np.clip((available_memory() - kept) // (1.25 * workspace), 1, threads))
 
 
-def solve_batches(
+def solve_groups(
     solve: Callable[[int, int], Arrays],
     edges: Sequence[int],
     source: np.ndarray,
