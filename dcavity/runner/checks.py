@@ -5,10 +5,12 @@ import uuid
 
 import numpy as np
 
+from dcavity.ensembles import Custom
 from dcavity.errors import InputError
 from dcavity.resources import format_bytes
 from dcavity.runner.ledger import Ledger
-from dcavity.runner.plan import Plan, changed_matrix
+from dcavity.runner.plan import Plan
+from dcavity.runner.spot_checks import changed_matrix, changed_measurement
 from dcavity.runner.worker import one_blas_thread
 from dcavity.sample import solve_sample
 from dcavity.store import metadata
@@ -22,6 +24,7 @@ logger = logging.getLogger("dcavity")
 def require_feasible(plan: Plan, ledger: Ledger) -> None:
     _require_disk(plan, ledger)
     _require_same_matrices(plan, ledger)
+    _require_same_measurements(plan, ledger)
     if ledger.has_lost_root:
         _require_same_solver(plan, ledger)
 
@@ -85,7 +88,7 @@ def _require_same_matrices(plan: Plan, ledger: Ledger) -> None:
             continue
         if ledger.has_lost_root:
             raise cannot_rebuild(plan.files, f"{evidence}, so the seed or the ensemble differs")
-        if not plan.runs_user_code:
+        if not isinstance(here.ensemble, Custom):
             versions = ledger.root["attributes"]["versions"]
             cause = f"The random stream differs from that of {versions}"
         else:
@@ -94,6 +97,22 @@ def _require_same_matrices(plan: Plan, ledger: Ledger) -> None:
             f"{plan.files.location} holds other matrices: {evidence}. {cause}. "
             "The store was left untouched; choose another path."
         )
+
+
+def _require_same_measurements(plan: Plan, ledger: Ledger) -> None:
+    if (store := ledger.store) is None:
+        return
+    for point, here in plan.sweep.items():
+        form = plan.schema.measurements
+        if evidence := changed_measurement(
+            plan.experiment, form, here, store, point, ledger.done[point]
+        ):
+            raise metadata.OtherExperimentError(
+                f"{plan.files.location} holds other measurements: {evidence}. The function was "
+                "edited, or takes random numbers from elsewhere than its rng. The store was left "
+                "untouched; choose another path.",
+                is_related=True,
+            )
 
 
 def _require_same_solver(plan: Plan, ledger: Ledger) -> None:

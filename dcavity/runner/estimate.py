@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcavity.errors import InputError
+from dcavity.experiment.model import OF_THE_MATRIX
 from dcavity.resources import available_memory
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
-from dcavity.runner.stock import Stock
+from dcavity.runner.reuse import OlderStores
 from dcavity.runner.worker import one_blas_thread
 from dcavity.sample import sample_cost, solve_sample, warm_up
 from dcavity.solvers.methods import METHODS
@@ -48,7 +49,7 @@ class Workload:
     A sample's effort is 1 if it is solved afresh, and less if older stores hold part of it.
     """
 
-    def __init__(self, plan: Plan, ledger: Ledger, older: Stock) -> None:
+    def __init__(self, plan: Plan, ledger: Ledger, older: OlderStores) -> None:
         self._plan, self._ledger, self._older = plan, ledger, older
         self.measured: dict[Point, float] = {}  # seconds for a fresh sample
         self.running: dict[tuple[Point, int], float] = {}  # how far each long sample has come
@@ -122,7 +123,7 @@ class Workload:
             # This may be a login node. The cost model scales a cheaper trial up.
             lam = experiment.grid.lam
             lam = lam[np.linspace(0, lam.size - 1, min(lam.size, _TRIAL_POINTS)).astype(int)]
-            experiment = experiment.replace(grid=lam, diagonalize=False, peaks=())
+            experiment = experiment.replace(grid=lam, **OF_THE_MATRIX)
             basis = f"roughly, from a trial sample at {lam.size} values of λ"
         modelled = sample_cost(experiment, dearest.ensemble).seconds
         if modelled > 3 * _TRIAL_SECONDS:
@@ -136,7 +137,7 @@ class Workload:
                 raise InputError(f"the trial sample failed: {error!r}") from error
             slowness = (time.perf_counter() - start) / modelled
         self.measured = {point: slowness * plan.sweep[point].seconds for point in self.unsolved}
-        is_faithful = experiment.is_auto and experiment is plan.experiment
+        is_faithful = experiment.is_auto and "solved_by" in sample and experiment is plan.experiment
         return basis, [METHODS[k] for k in np.unique(sample["solved_by"])] if is_faithful else []
 
     def _seconds_by_point(self) -> dict[Point, float]:

@@ -1,19 +1,58 @@
-"""Make a sample from what older stores hold of it, and solve only the rest."""
+"""Reuse older stores: find what they hold of an experiment, copy it, and solve only the rest."""
 
+import json
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from dcavity.ensembles import Custom, Ensemble
 from dcavity.experiment import Experiment
-from dcavity.runner.overlap import Source
-from dcavity.store.audit import Audit, audit
-from dcavity.store.chunks import Chunk, Point, Sample
-from dcavity.variables import VARIABLES
+from dcavity.experiment.grid import positions_on
+from dcavity.experiment.model import OF_THE_MATRIX
+from dcavity.runner.plan import Plan
+from dcavity.runner.spot_checks import changed_matrix, changed_measurement
+from dcavity.sample import sample_cost
+from dcavity.store.audit import Audit, audit, each_chunk, set_flags, survey
+from dcavity.store.chunks import Chunk, Point, Sample, Store
+from dcavity.store.files import Files
+from dcavity.store.metadata import (
+    Document,
+    experiment_of,
+    has_earlier_auto,
+    require_root,
+    versions_in,
+)
+from dcavity.variables import Variable
 
-Found = list[tuple[Source, Sample]]
+logger = logging.getLogger("dcavity")
+
+_COPYING = 0.01  # of a solve: to draw a matrix, check it and copy its results
+# Auto chooses, and Lanczos refines, by the whole grid. The other methods solve each λ alone.
+_POINTWISE = ("cavity", "elimination", "exact")
+_SOLVER_SETTINGS = ("method", "engine", "tol", "resolvent", "localization")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An older store, and where the new experiment's values lie in it."""
+
+    store: Store
+    points: dict[Point, Point]
+    epsilons: dict[int, int]
+    lam: np.ndarray  # for each new λ its old position, or −1
+    has_same_grid: bool
+    settings: frozenset[str]  # those of `OF_THE_MATRIX` whose variables it gives
+    peaks: list[int]  # the old position of every new peak, if it gives them
+    obstacle: str  # why its matrices, or its densities, are of no use; or empty
+
+    @property
+    def is_useful(self) -> bool:
+        return bool(self.points and (self.epsilons or self.settings))
 
 
 class Part(NamedTuple):
@@ -22,6 +61,151 @@ class Part(NamedTuple):
     experiment: Experiment
     epsilons: list[int]
     lam: np.ndarray
+
+
+Found = list[tuple[Source, Sample]]
+
+
+class OlderStores:
+    """The stores that a run reuses. They are only read, and workers check again what they take."""
+
+    def __init__(self, plan: Plan, variables: dict[str, Variable]) -> None:
+        self._experiment, self._sweep = plan.experiment, plan.sweep
+        self._variables, self._measurements = variables, plan.schema.measurements
+        self._done: dict[Source, np.ndarray] = {}
+        self._efforts: dict[tuple[Point, tuple[Source, ...]], float] = {}
+        self.writers: dict[str, list[dict[str, str]]] = {}  # library versions, by store
+
+    @property
+    def sources(self) -> list[Source]:
+        """Those with the same grid come first: they have the bits of a fresh run."""
+        return sorted(self._done, key=lambda source: not source.has_same_grid)
+
+    def add(self, files: Files, *, thorough: bool) -> None:
+        """Find what a store holds. Unless `thorough`, its damage is left for the workers."""
+        root, name, experiment = require_root(files), files.location, self._experiment
+        store = Store(files, root)
+        source = _overlap(experiment, self._variables, root, store)
+        if not source.is_useful:
+            logger.warning("Nothing is reused from %s: %s.", name, source.obstacle)
+            return
+        if source.obstacle:
+            logger.warning("No densities are reused from %s: %s.", name, source.obstacle)
+        done = np.zeros((*store.sweep, store.samples), bool)
+        points, samples = set(source.points.values()), experiment.samples
+        chunks = [c for c in store.started() if c.point in points and store.span(c).start < samples]
+        if not thorough:
+            for chunk, flags in each_chunk(store.flags, chunks):
+                set_flags(done, chunk, flags)
+        elif damage := survey(store, chunks, done):
+            _, faults = next(iter(damage.values()))
+            logger.warning("%s is damaged: %s. What it lost is not reused.", name, faults[0])
+        for point, theirs in source.points.items():
+            here = self._sweep[point]
+            if evidence := changed_matrix(experiment, here, store, theirs, done[theirs]):
+                logger.warning("%s holds other matrices%s: %s.", name, here.where, evidence)
+                done[theirs] = False
+            if "measure" in source.settings and (
+                evidence := changed_measurement(
+                    experiment, self._measurements, here, store, theirs, done[theirs]
+                )
+            ):
+                logger.warning("No measurements are reused from %s: %s.", name, evidence)
+                source = replace(source, settings=source.settings - {"measure"})
+        if source.is_useful:
+            self._done[source], self.writers[name] = done, versions_in(root)
+
+    def holders(self, point: Point, index: int) -> tuple[Source, ...]:
+        """The stores that have this sample."""
+        return tuple(
+            source
+            for source, done in self._done.items()
+            if point in source.points
+            and index < done.shape[-1]
+            and done[source.points[point]][index]
+        )
+
+    def effort(self, point: Point, indices: Sequence[int]) -> float:
+        """The work that these samples still need, in fresh samples."""
+        if not self._done:
+            return len(indices)
+        return sum(self._effort(point, self.holders(point, index)) for index in indices)
+
+    def _effort(self, point: Point, holders: tuple[Source, ...]) -> float:
+        if not holders:
+            return 1.0
+        if (point, holders) not in self._efforts:
+            here = self._sweep[point]
+            parts = remainder(self._experiment, here.ensemble, holders)
+            seconds = sum(sample_cost(part.experiment, here.ensemble).seconds for part in parts)
+            fraction = min(seconds / here.seconds, 1)
+            self._efforts[point, holders] = _COPYING + (1 - _COPYING) * fraction
+        return self._efforts[point, holders]
+
+
+def _overlap(
+    new: Experiment, variables: dict[str, Variable], root: Document, store: Store
+) -> Source:
+    """What the older `store` can give of the `variables` of `new`."""
+    old = experiment_of(root)
+    theirs = {_identity(old, ensemble): point for point, ensemble in old.ensemble.points()}
+    points = {
+        point: theirs[identity]
+        for point, ensemble in new.ensemble.points()
+        if new.seed == old.seed and (identity := _identity(new, ensemble)) in theirs
+    }
+    lam = positions_on(old.grid.lam, new.grid.lam)
+    has_same_grid = np.array_equal(lam, np.arange(old.grid.points))
+    is_unverified = has_earlier_auto(root)
+    if new.seed != old.seed:
+        obstacle = "its seed differs"
+    elif not points:
+        obstacle = "it has no ensemble with the same parameters"
+        obstacle += " and the same [limit]" * (new.has_limit and old.has_limit)
+    elif not set(new.epsilons) & set(old.epsilons):
+        obstacle = "it has none of these epsilon"
+    elif (lam < 0).all() or not (has_same_grid or new.method in _POINTWISE):
+        obstacle = "its grid differs"
+    elif not (obstacle := _other_solve(new, variables, old, store)) and is_unverified:
+        obstacle = "it was begun when method = 'auto' still took the cavity method on trust"
+    epsilons = [] if obstacle else [each for each in new.epsilons if each in old.epsilons]
+
+    settings = {name for name in OF_THE_MATRIX if getattr(new, name) == getattr(old, name)}
+    settings = {name for name in settings - {"peaks"} if getattr(new, name)}
+    # Peaks are solved together, so their last digits depend on one another.
+    has_peaks = new.method == old.method and set(new.peaks) == set(old.peaks) and not is_unverified
+    # The first release let one huge entry, as a user's function may draw, spoil a peak's weight.
+    has_peaks &= not (store.is_first_release and isinstance(old.ensemble, Custom))
+    peaks = [old.peaks.index(each) for each in new.peaks] if has_peaks else []
+    return Source(
+        store,
+        points,
+        {new.epsilons.index(each): old.epsilons.index(each) for each in epsilons},
+        lam,
+        has_same_grid,
+        frozenset(settings | {"peaks"} if peaks else settings),
+        peaks,
+        obstacle,
+    )
+
+
+def _other_solve(
+    new: Experiment, variables: dict[str, Variable], old: Experiment, store: Store
+) -> str:
+    for name in (*_SOLVER_SETTINGS, *["max_degree"] * new.localization):
+        if getattr(new, name) != getattr(old, name):
+            return f"it has {name} = {json.dumps(getattr(old, name))}"
+    for name, variable in variables.items():
+        is_needed = variable.follows_epsilon and (old.has_limit or not variable.in_limit_only)
+        if is_needed and store.variables.get(name) != variable:
+            return f"it has no {name}"
+    return ""
+
+
+def _identity(experiment: Experiment, ensemble: Ensemble) -> str:
+    # A function may have been renamed. The fingerprints tell whether it draws the same.
+    settings = {name: value for name, value in ensemble.settings().items() if name != "function"}
+    return json.dumps([settings, ensemble.is_infinite and dict(experiment.limit)], sort_keys=True)
 
 
 def look_up(
@@ -44,7 +228,7 @@ def _audited(source: Source, chunk: Chunk) -> Audit:
     return audit(source.store, chunk)
 
 
-def remainder(experiment: Experiment, sources: Sequence[Source]) -> list[Part]:
+def remainder(experiment: Experiment, ensemble: Ensemble, sources: Sequence[Source]) -> list[Part]:
     """What is left to solve of a sample that these sources hold."""
     lam = experiment.grid.lam
     lacking = np.ones((len(experiment.epsilons), lam.size), bool)
@@ -53,9 +237,11 @@ def remainder(experiment: Experiment, sources: Sequence[Source]) -> list[Part]:
     alike: dict[bytes, list[int]] = defaultdict(list)
     for k in np.flatnonzero(lacking.any(axis=1)).tolist():
         alike[lacking[k].tobytes()].append(k)
-    rest = {
-        "diagonalize": experiment.diagonalize and not any(s.has_eigenvalues for s in sources),
-        "peaks": () if any(source.peaks for source in sources) else experiment.peaks,
+    given = {name for source in sources for name in source.settings}
+    rest = OF_THE_MATRIX | {
+        name: getattr(experiment, name)
+        for name in OF_THE_MATRIX.keys() - given
+        if not ensemble.is_infinite
     }
     parts = []
     for places in list(alike.values()) or [[]] * any(rest.values()):
@@ -63,37 +249,40 @@ def remainder(experiment: Experiment, sources: Sequence[Source]) -> list[Part]:
         smaller = experiment.replace(grid=lam[wanted]) if 0 < wanted.size < lam.size else experiment
         epsilon = tuple(experiment.epsilons[k] for k in places)  # no experiment of a user's has ()
         parts.append(Part(smaller.model_copy(update={"epsilon": epsilon, **rest}), places, wanted))
-        rest = {"diagonalize": False, "peaks": ()}
+        rest = OF_THE_MATRIX
     return parts
 
 
 def assemble(
-    experiment: Experiment, names: list[str], found: Found, solved: list[tuple[Part, Sample]]
+    experiment: Experiment, store: Store, found: Found, solved: list[tuple[Part, Sample]]
 ) -> Sample:
-    """The variables `names` of one sample. Earlier sources take precedence."""
-    of_matrix = [name for name in names if not VARIABLES[name].dims]
-    whole = {name: sample[name] for _, sample in found for name in of_matrix if name in sample}
+    """One sample for `store`, from its copies and its solved parts. Earlier copies come first."""
+    whole: dict[str, np.ndarray] = {}
+    curves = {name: each for name, each in store.variables.items() if each.follows_epsilon}
 
     def place(sample: Sample, epsilons: dict[int, int], lam: np.ndarray, own: np.ndarray) -> None:
-        for name in (name for name in names if epsilons and VARIABLES[name].follows_epsilon):
+        for name in curves.keys() & sample.keys() if epsilons else ():
             # A store has no axis for a single ε.
-            values = sample[name].reshape(-1, *sample[name].shape[-len(VARIABLES[name].dims) :])
+            values = sample[name].reshape(-1, *sample[name].shape[-len(curves[name].dims) :])
             if name not in whole:
                 shape = len(experiment.epsilons), *values.shape[1:-1], experiment.grid.points
-                whole[name] = np.full(shape, VARIABLES[name].fill, values.dtype)
+                whole[name] = np.full(shape, curves[name].fill, values.dtype)
             for new, old in epsilons.items():
                 whole[name][new][..., lam] = values[old][..., own]
 
     for source, sample in reversed(found):
+        # A user's function may have taken, in one store, a name that is ours in the other.
+        theirs = source.store.variables
+        sample = {k: v for k, v in sample.items() if theirs[k] == store.variables.get(k)}
         lam = np.flatnonzero(source.lam >= 0)
         place(sample, source.epsilons, lam, source.lam[lam])
-        if source.has_eigenvalues:
-            whole["eigenvalues"] = sample["eigenvalues"][~np.isnan(sample["eigenvalues"])]
-        if source.peaks:
-            whole["peak_weight"] = sample["peak_weight"][source.peaks]
+        for name in sample.keys() - curves.keys():
+            setting, values = theirs[name].option, sample[name]
+            if setting == "diagonalize":  # padded to the largest matrix of the older store
+                values = values[~np.isnan(values)]
+            if setting not in OF_THE_MATRIX or setting in source.settings:
+                whole[name] = values[source.peaks] if setting == "peaks" else values
     for (_, epsilons, lam), sample in solved:
         place(sample, {new: k for k, new in enumerate(epsilons)}, lam, np.arange(lam.size))
-        whole |= {
-            name: each for name, each in sample.items() if not VARIABLES[name].follows_epsilon
-        }
+        whole |= {name: values for name, values in sample.items() if name not in curves}
     return whole

@@ -30,8 +30,7 @@ from dcavity.runner.estimate import Estimate, Workload
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
 from dcavity.runner.progress import Progress
-from dcavity.runner.reuse import remainder
-from dcavity.runner.stock import Stock
+from dcavity.runner.reuse import OlderStores, remainder
 from dcavity.runner.summary import summary
 from dcavity.runner.worker import Assignment, Report, one_blas_thread
 from dcavity.sample import warm_up
@@ -170,8 +169,7 @@ class Run:
         with self._disk_errors():
             self.plan = plan = Plan.of(experiment, store, share, until_error)
             self.ledger = ledger = Ledger(plan)
-            names = (ledger.store or plan.schema).data_variables
-            self._older = Stock(experiment, dict(plan.sweep), names)
+            self._older = OlderStores(plan, (ledger.store or plan.schema).variables)
             for files in {each.location: each for each in map(files_at, reuse)}.values():
                 if files.location != plan.files.location and self.missing:
                     self._older.add(files, thorough=plan.share.parts == 1)
@@ -204,11 +202,13 @@ class Run:
                 tasks += len(split_into_tasks(indices, seconds, unsent, threads))
                 chunks += 1
                 unsent -= len(indices)
-                holders.update(filter(None, (self._older.holders(point, i) for i in indices)))
+                holders.update((point, self._older.holders(point, i)) for i in indices)
             _warn(self._trial() if self._is_trial_due() else self._known_findings())
         reused: Counter[str] = Counter()
-        for sources, count in holders.items():
-            reused["in part" if remainder(plan.experiment, sources) else "whole"] += count
+        for (point, sources), count in holders.items():
+            if sources:
+                parts = remainder(plan.experiment, plan.sweep[point].ensemble, sources)
+                reused["in part" if parts else "whole"] += count
         demand = self.demand()
         afresh = sum(n * workload.sample_seconds(point) for point, n in workload.unsolved.items())
         return Estimate(
@@ -411,8 +411,9 @@ class Run:
         return share.parts == 1 and bool(self.missing)
 
     def _trial(self) -> list[Finding]:
+        earlier = self.ledger.root is not None and metadata.has_earlier_auto(self.ledger.root)
         with one_blas_thread:
-            return check_experiment(self.plan.experiment)
+            return check_experiment(self.plan.experiment, earlier_auto=earlier)
 
     def _keep_trial(self) -> list[Finding]:
         found = self._trial()

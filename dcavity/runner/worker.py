@@ -14,8 +14,8 @@ from dcavity.ensembles import Ensemble
 from dcavity.errors import DcavityError
 from dcavity.experiment import Experiment
 from dcavity.runner import reuse
-from dcavity.runner.overlap import Source
-from dcavity.sample import draw, fingerprint, solve_sample
+from dcavity.runner.reuse import Source
+from dcavity.sample import sample_fingerprint, solve_sample
 from dcavity.store.chunks import Chunk, Point, Sample, Store
 
 Tell = Callable[[Point, int, float], None]  # how far a long sample has come
@@ -100,18 +100,25 @@ class Assignment:
         experiment = self.experiment
 
         def solve(what: Experiment) -> Sample:
-            return solve_sample(what, ensemble, index, threads=threads, progress=meter)
+            return solve_sample(
+                what,
+                ensemble,
+                index,
+                measurements=self.store.measurements,
+                threads=threads,
+                progress=meter,
+            )
 
         found = reuse.look_up(
-            self.sources, point, index, lambda: fingerprint(draw(experiment, ensemble, index))
+            self.sources, point, index, lambda: sample_fingerprint(experiment, ensemble, index)
         )
         if not found:
             meter.solves = len(experiment.epsilons)
             return solve(experiment), ""
-        parts = reuse.remainder(experiment, [source for source, _ in found])
+        parts = reuse.remainder(experiment, ensemble, [source for source, _ in found])
         meter.solves = sum(len(part.epsilons) for part in parts)
         rest = [(part, solve(part.experiment)) for part in parts]
-        sample = reuse.assemble(experiment, self.store.data_variables, found, rest)
+        sample = reuse.assemble(experiment, self.store, found, rest)
         return sample, "in part" if parts else "whole"
 
 

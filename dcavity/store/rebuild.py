@@ -2,16 +2,33 @@
 
 import json
 from contextlib import suppress
-from dataclasses import replace
 
 from dcavity.errors import InputError
-from dcavity.store.codec import DamagedChunkError, unpack
+from dcavity.experiment import Experiment
+from dcavity.store.codec import DamagedChunkError, encode, unpack
 from dcavity.store.files import Files
 from dcavity.store.layout import render, resize
-from dcavity.store.metadata import ROOT, Document, arrays_of, dump
+from dcavity.store.metadata import (
+    ROOT,
+    Document,
+    LostRootError,
+    arrays_of,
+    dump,
+    experiment_of,
+    read_root,
+)
 from dcavity.store.schema import Schema
 
 _NOT_IN_EVERY_RELEASE = {"ln_rho", "ln_rho_histogram", "other_components"}
+
+
+def on_stored_grid(files: Files, experiment: Experiment) -> Experiment:
+    """The experiment with the rounding of λ that its store has, if there is a store."""
+    try:
+        is_decimal = (root := read_root(files)) is None or experiment_of(root).grid.is_decimal
+    except LostRootError:
+        is_decimal = not _differs(files, "lam/c/0", encode(experiment.grid.lam))
+    return experiment if is_decimal else experiment.replace(grid=experiment.grid.as_released())
 
 
 def recover_root(files: Files, schema: Schema) -> Document:
@@ -20,9 +37,6 @@ def recover_root(files: Files, schema: Schema) -> Document:
     The arrays do not show the seed or the solver's settings: only the samples can.
     """
     contents = render(schema)
-    if _differs(files, "lam/c/0", contents):
-        experiment = schema.experiment.replace(grid=schema.experiment.grid.as_released())
-        contents = render(replace(schema, experiment=experiment))
     root = json.loads(contents[ROOT])
     expected, arrays = arrays_of(root), {}
     for name in sorted({key.split("/")[0] for key in files.keys("") if f"/{ROOT}" in key}):
@@ -37,8 +51,8 @@ def recover_root(files: Files, schema: Schema) -> Document:
     for name, array in arrays.items():
         if name not in expected or _sizes(array) != _sizes(expected[name]):
             raise cannot_rebuild(files, f"its {name} has another shape than in this experiment")
-    for key in contents:
-        if not key.endswith(ROOT) and _differs(files, key, contents):
+    for key, content in contents.items():
+        if not key.endswith(ROOT) and _differs(files, key, content):
             raise cannot_rebuild(files, f"its {key.split('/')[0]} is not this experiment's")
 
     samples = arrays["done"]["shape"][-1]
@@ -72,7 +86,7 @@ def _sizes(array: Document) -> list[tuple[str, int]]:
     return [(dim, size) for dim, size in sizes if dim != "sample"]
 
 
-def _differs(files: Files, key: str, contents: dict[str, bytes]) -> bool:
+def _differs(files: Files, key: str, content: bytes) -> bool:
     with suppress(DamagedChunkError):  # a lost coordinate is no evidence
-        return unpack(files.read(key) or b"") != unpack(contents[key])
+        return unpack(files.read(key) or b"") != unpack(content)
     return False

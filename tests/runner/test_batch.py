@@ -9,13 +9,13 @@ import time
 
 import pytest
 import yaml
-from running import DEPLOY, tiny
+from running import DEPLOY
 
 from dcavity.errors import DcavityError
+from dcavity.runner.backends.base import Demand
 from dcavity.runner.batch import Queue
 from dcavity.runner.jobfile import read_job_file
 from dcavity.runner.jobs import job_cluster
-from dcavity.runner.backends.base import Demand
 
 pytest.importorskip("cryptography")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")

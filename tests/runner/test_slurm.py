@@ -28,8 +28,8 @@ from running import (
 )
 
 from dcavity.errors import InputError
-from dcavity.runner.jobfile import read_job_file
 from dcavity.runner.backends.base import Demand
+from dcavity.runner.jobfile import read_job_file
 
 pytest.importorskip("cryptography")
 

@@ -14,7 +14,6 @@ from types import ModuleType
 
 import cloudpickle
 
-from dcavity.ensembles import Custom
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 
@@ -22,17 +21,16 @@ logger = logging.getLogger("dcavity")
 
 
 def portable(experiment: Experiment) -> Experiment:
-    """The experiment with its function itself, not the name, where that can be pickled."""
-    ensemble = experiment.ensemble
-    if not isinstance(ensemble, Custom):
+    """The experiment with its functions themselves, not their names, where they can be pickled."""
+    if not experiment.functions:
         return experiment
-    _, first = next(ensemble.points())
-    bound = experiment.replace(ensemble=ensemble.at(function=first.resolve()))
+    bound = experiment.with_functions()
     try:
         pack(bound)
     except InputError as error:
         pack(experiment)  # raises too, unless the function was given by name
-        logger.warning("The workers must import %s themselves: %s", ensemble.function, error)
+        names = " and ".join(experiment.functions)
+        logger.warning("The workers must import %s themselves: %s", names, error)
         return experiment
     return bound
 
@@ -45,7 +43,7 @@ def pack(thing: object) -> bytes:
     try:
         return cloudpickle.dumps(thing)
     except (pickle.PicklingError, TypeError) as error:
-        raise InputError(f"ensemble.function cannot be sent to workers: {error}") from None
+        raise InputError(f"your function cannot be sent to workers: {error}") from None
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
