@@ -26,7 +26,12 @@ def status(
 
     found = read_status(store, verify=verify)
     if as_json:
-        print(json.dumps(_as_data(found), indent=2))
+        # JSON has no number for n = inf.
+        print(
+            json.dumps(
+                json.loads(json.dumps(_as_data(found)), parse_constant=lambda _: "inf"), indent=2
+            )
+        )
     else:
         print("\n".join(_as_lines(found, store)))
     if found.damage:
@@ -70,7 +75,7 @@ def _as_data(found: "Status") -> dict[str, Any]:
         "unconverged": found.unconverged,
         "method": found.experiment.method,
         "solved_by": found.solved_by,
-        "warnings": found.doubts,
+        "warnings": [each.record() for each in found.findings],
         "until_error": found.target and found.target.error,
         "sweep": sweep_rows(found),
         "failures": [asdict(failure) for failure in found.failures],

@@ -10,7 +10,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from os import PathLike, fspath
 from pathlib import Path
@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 from dcavity.console import Screen, screen_for_python
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
+from dcavity.diagnostics.populations import population_findings
 from dcavity.diagnostics.surprises import warn_of_surprises
 from dcavity.diagnostics.trials import check_experiment
 from dcavity.errors import DcavityError, InputError, SampleError
@@ -260,6 +261,8 @@ class Run:
                     error if isinstance(error, DcavityError) else f"cannot write {name}: {error}."
                 )
                 raise DcavityError(f"{text} {how_to_resume}") from error
+            if self.plan.experiment.has_limit and self.plan.share.parts == 1:
+                self._keep_doubts_of_populations(is_shown=screen is not None)
             if screen:
                 seconds = time.monotonic() - start
                 screen.say(self._achievement(seconds) if missing else "Nothing was missing.")
@@ -401,7 +404,7 @@ class Run:
             )
 
     def _known_findings(self) -> list[Finding]:
-        return findings.from_attributes(self.ledger.root["attributes"]) if self.ledger.root else []
+        return metadata.trial_findings(self.ledger.root) if self.ledger.root else []
 
     def _is_trial_due(self) -> bool:
         """A job array makes one trial between its jobs, and a finished store needs no other."""
@@ -425,6 +428,17 @@ class Run:
             if self.missing:  # a finished store may be read-only
                 raise
         return found
+
+    def _keep_doubts_of_populations(self, *, is_shown: bool) -> None:
+        """They are known only after solving. A summary shows them, so it needs no warning."""
+        files = self.plan.files
+        doubts = population_findings(open_results(files.location))
+        found = metadata.trial_findings(metadata.require_root(files)) + doubts
+        with suppress(OSError, InputError):  # a finished store may be read-only
+            text = findings.to_json(found) if found else None
+            metadata.annotate(files, {findings.ATTRIBUTE: text})
+        if not is_shown:
+            _warn(doubts)
 
     def _achievement(self, seconds: float) -> str:
         whole, partly = self.reused["whole"], self.reused["in part"]

@@ -1,6 +1,5 @@
 """A store's state in words, as a run ends with it and as ``dcavity status`` begins."""
 
-import json
 import math
 import shlex
 from itertools import product
@@ -15,12 +14,16 @@ _LISTED = 20
 
 
 def summary(found: Status, name: str) -> list[str]:
-    doubts = findings.from_attributes({findings.ATTRIBUTE: json.dumps(found.doubts)})
     of = "" if found.target else f" of {found.samples:,}"
     lines = [f"{name}: {found.done:,}{of} samples done.", *_convergence(found), _method(found)]
+    if found.missing_extremes:
+        lines.append(
+            f"{found.missing_extremes:,} extreme eigenvalues are NaN: they did not converge, or "
+            "the matrix has fewer."
+        )
     if found.target:
         lines += _precision(found)
-    lines += [f"Warning: {text}" for text in findings.in_words(doubts)]
+    lines += [f"Warning: {text}" for text in findings.in_words(found.findings)]
     if found.damage and not found.verified:
         command = f"dcavity status --verify {shlex.quote(name)}"
         lines.append(f"The store is damaged: {found.damage[0]}. Run `{command}`.")
@@ -56,14 +59,19 @@ def _convergence(found: Status) -> list[str]:
         ]
     if not found.grid_points or found.damage:
         return []
-    if found.doubts:
+    if found.findings:
         return [f"The solver finished at all {points}, but the result is in doubt: see below."]
     return [f"All {points} converged."]
 
 
 def _method(found: Status) -> str:
     choices = ", ".join(f"{name} {count:,} times" for name, count in found.solved_by.items())
-    return f"Method: {found.experiment.method}{f', which chose {choices}' if choices else ''}."
+    experiment = found.experiment
+    methods = [experiment.method + (f", which chose {choices}" if choices else "")]
+    if experiment.has_limit:
+        has_finite = not all(each.is_infinite for _, each in experiment.ensemble.points())
+        methods = [*methods * has_finite, "population dynamics at n = inf"]
+    return f"Method: {'; '.join(methods)}."
 
 
 def _precision(found: Status) -> list[str]:

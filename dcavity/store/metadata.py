@@ -11,6 +11,8 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
+from dcavity.diagnostics import findings, populations
+from dcavity.diagnostics.findings import Finding
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment, load_experiment
 from dcavity.experiment.measure import Measurements
@@ -189,9 +191,10 @@ def annotate(files: Files, notes: Mapping[str, str | None]) -> None:
     files.update(ROOT, change)
 
 
-def doubts_of(root: Document) -> list[Document]:
-    """What the trial of the experiment found, as `dcavity.diagnostics.Doubt` has it."""
-    return json.loads(root["attributes"].get("warnings", "[]"))
+def trial_findings(root: Document) -> list[Finding]:
+    """The doubts that the store's trial raised. Those of populations follow from its data."""
+    found = findings.from_attributes(root["attributes"])
+    return [each for each in found if each.kind not in populations.KINDS]
 
 
 @cache

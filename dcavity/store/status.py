@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcavity.diagnostics.findings import Finding
+from dcavity.diagnostics.populations import population_findings
 from dcavity.errors import DcavityError
 from dcavity.experiment import Experiment
 from dcavity.solvers.methods import METHODS
@@ -16,8 +18,9 @@ from dcavity.store.audit import Audit, audit, each_chunk, set_flags
 from dcavity.store.chunks import Chunk, Point, Store
 from dcavity.store.failures import Failure, read_failures
 from dcavity.store.files import Location, files_at
-from dcavity.store.metadata import Document, doubts_of, experiment_of, require_root
+from dcavity.store.metadata import experiment_of, require_root, trial_findings
 from dcavity.store.precision import power_sums, relative_error
+from dcavity.store.results import open_results
 
 
 class Target(NamedTuple):
@@ -37,8 +40,9 @@ class Status:
     samples: int
     grid_points: int  # values of rho in the samples that are done
     unconverged: int
+    missing_extremes: int  # values of `lowest` and `highest` that are NaN
     solved_by: dict[str, int]  # what auto chose, once for each sample and ε
-    doubts: list[Document]
+    findings: list[Finding]
     target: Target | None
     errors: np.ndarray  # Σ stderr / Σ ρ at each point of the sweep
     failures: list[Failure]
@@ -65,12 +69,13 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     """
     files = files_at(location)
     root = require_root(files)
-    store = Store(files, root)
+    store, experiment = Store(files, root), experiment_of(root)
+    infinite = {point for point, each in experiment.ensemble.points() if each.is_infinite}
     done = np.zeros((*store.sweep, store.samples), dtype=bool)
     counts: Counter[str] = Counter()
     sums: dict[Point, Any] = defaultdict(lambda: np.zeros((3, 1, 1)))
     damage, lost = layout.coordinate_faults(files, root), {}
-    for chunk, (found, some, more) in each_chunk(partial(_count, store), store.started()):
+    for chunk, (found, some, more) in each_chunk(partial(_count, store, infinite), store.started()):
         set_flags(done, chunk, found.sound)
         counts.update(some)
         sums[chunk.point] = sums[chunk.point] + more
@@ -86,17 +91,21 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
             layout.mirror(files, root)
         except OSError as error:
             raise DcavityError(f"{damage[0]}, and cannot be marked for repair: {error}") from None
+    findings = trial_findings(root)
+    if infinite and not damage:
+        findings += population_findings(open_results(location))
     target = root["attributes"].get("until_error")
     errors = [relative_error(sums[point]) for point in np.ndindex(store.sweep)]
     return Status(
         store=files.location,
-        experiment=experiment_of(root),
+        experiment=experiment,
         done_by_point=done.sum(axis=-1),
         samples=done.size,
         grid_points=counts["points"],
         unconverged=counts["points"] - counts["converged"],
+        missing_extremes=counts["missing extremes"],
         solved_by={name: counts[name] for name in METHODS if counts[name]},
-        doubts=doubts_of(root),
+        findings=findings,
         target=Target(**json.loads(target)) if target else None,
         errors=np.reshape(errors, store.sweep),
         failures=read_failures(files, done),
@@ -105,7 +114,7 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     )
 
 
-def _count(store: Store, chunk: Chunk) -> tuple[Audit, dict[str, int], Any]:
+def _count(store: Store, infinite: set[Point], chunk: Chunk) -> tuple[Audit, dict[str, int], Any]:
     """A chunk's audit without its data, its counts, and its sums of the density."""
     found = audit(store, chunk)
     sound = np.flatnonzero(found.sound[: store.samples - store.span(chunk).start])
@@ -113,7 +122,11 @@ def _count(store: Store, chunk: Chunk) -> tuple[Audit, dict[str, int], Any]:
         return found._replace(rows={}), {}, 0
     rho, converged = found.rows["rho"][sound], found.rows["converged"][sound]
     counts = {"points": converged.size, "converged": int(converged.sum())}
-    if "solved_by" in found.rows and not store.variables["solved_by"].is_measured:
+    ours = {name for name, variable in store.variables.items() if not variable.is_measured}
+    if "lowest" in ours and chunk.point not in infinite:
+        ends = [found.rows[name][sound] for name in ("lowest", "highest")]
+        counts["missing extremes"] = int(np.isnan(ends).sum())
+    if "solved_by" in ours:
         chosen = found.rows["solved_by"][sound][..., 0]
         counts |= {name: int((chosen == k).sum()) for k, name in enumerate(METHODS)}
     return found._replace(rows={}), counts, power_sums(rho.reshape(sound.size, -1, rho.shape[-1]))

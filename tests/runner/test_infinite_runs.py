@@ -6,9 +6,9 @@ from math import inf
 import numpy as np
 import pytest
 import xarray as xr
-from running import assert_right, compute, tiny
+from running import assert_right, command, compute, quiet_run, tiny
 
-from dcavity import InputError, laws, load_experiment, open_results
+from dcavity import AccuracyWarning, InputError, laws, load_experiment, open_results
 from dcavity.ensembles import Lattice, Poisson, Regular
 from dcavity.store.status import read_status
 
@@ -97,3 +97,15 @@ def test_there_is_no_infinite_matrix():
     with pytest.raises(InputError, match="at n = inf there is no matrix"):
         Poisson(n=inf, c=2).sample(0)
     assert load_experiment(study(n=[12, inf]).settings()) == study(n=[12, inf])
+
+
+def test_a_doubt_of_a_population_reaches_the_store_and_its_status():
+    ensemble = Regular(n=inf, c=3, weights="unit", width=[0.5, 30])
+    experiment = study(2, ensemble=ensemble.at(n=[12, inf]), epsilon=1e-12, localization=True)
+    with pytest.warns(AccuracyWarning) as caught:
+        quiet_run(experiment, "out").execute()
+    assert any("n = inf, width = 30" in str(each.message) for each in caught)
+    stored = json.loads(open_results("out").attrs["warnings"])
+    status = json.loads(command("status", "out", "--json").stdout, parse_constant=pytest.fail)
+    assert [each["kind"] for each in status["warnings"]] == [each["kind"] for each in stored]
+    assert {"n": "inf", "width": 30} in [each["parameters"] for each in status["warnings"]]

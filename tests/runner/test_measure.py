@@ -10,7 +10,7 @@ import xarray as xr
 from running import command, compute, contents, prepare, save, tiny
 
 import dcavity
-from dcavity import InputError, SampleError, open_results
+from dcavity import InputError, open_results
 from dcavity.ensembles import Custom, Poisson
 from dcavity.sample import draw
 from dcavity.solvers import solving
@@ -182,8 +182,8 @@ def test_a_later_change_of_shape_fails_that_sample_alone(odd):
     def function(matrix, rng):
         return odd if matrix.sum() == marked else {"x": xr.DataArray([1, 2], dims="q")}
 
-    with pytest.raises(SampleError, match="sample 2: measure"):
-        compute(experiment.replace(measure=function), "out")
+    assert compute(experiment.replace(measure=function), "out").failed == 1
+    assert str(*read_status("out").failures).startswith("sample 2: measure")
     assert open_results("out").done.values.tolist() == [True, True, False, True]
 
 
