@@ -1,7 +1,6 @@
 """What a run refuses, or warns of, before it writes anything."""
 
 import logging
-import uuid
 
 import numpy as np
 
@@ -15,8 +14,7 @@ from dcavity.runner.worker import one_blas_thread
 from dcavity.sample import solve_sample
 from dcavity.store import metadata
 from dcavity.store.chunks import Chunk
-from dcavity.store.files import SCRATCH
-from dcavity.store.rebuild import cannot_rebuild
+from dcavity.store.repair import cannot_rebuild
 
 logger = logging.getLogger("dcavity")
 
@@ -31,7 +29,7 @@ def require_feasible(plan: Plan, ledger: Ledger) -> None:
 
 def require_writable(plan: Plan, ledger: Ledger) -> None:
     try:
-        plan.files.require_writable(f"{SCRATCH}/runs/{uuid.uuid4().hex}")
+        plan.files.require_writable()
     except PermissionError as error:
         advice = "Choose another path"
         if ledger.store:

@@ -8,10 +8,10 @@ import numpy as np
 
 from dcavity.runner.plan import Plan
 from dcavity.runner.stopping import Stopping
-from dcavity.store.audit import each_chunk, set_flags, survey
 from dcavity.store.chunks import Chunk, Point, Store
+from dcavity.store.damage import each_chunk, find_damage, set_flags
 from dcavity.store.metadata import Document, LostRootError, find_store
-from dcavity.store.rebuild import recover_root
+from dcavity.store.repair import recover_root
 
 
 class Ledger:
@@ -60,7 +60,7 @@ class Ledger:
     def verify(self, chunks: Iterable[Chunk]) -> None:
         """Read these chunks. A sample counts as done only if its data is there."""
         assert self.store is not None
-        self.damage |= survey(self.store, chunks, self.done)
+        self.damage |= find_damage(self.store, chunks, self.done)
 
     def aim(self, *, settled_only: bool = False) -> None:
         """With a target error, want the samples that come before the error is next measured."""

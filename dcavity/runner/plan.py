@@ -12,7 +12,7 @@ from dcavity.solvers.request import is_real
 from dcavity.store.chunks import Point
 from dcavity.store.failures import at
 from dcavity.store.files import Files, Location, files_at
-from dcavity.store.rebuild import on_stored_grid
+from dcavity.store.repair import on_stored_grid
 from dcavity.store.schema import Schema
 from dcavity.store.status import Target
 

@@ -17,8 +17,8 @@ from dcavity.experiment.model import OF_THE_MATRIX
 from dcavity.runner.plan import Plan
 from dcavity.runner.spot_checks import changed_matrix, changed_measurement
 from dcavity.sample import sample_cost
-from dcavity.store.audit import Audit, audit, each_chunk, set_flags, survey
 from dcavity.store.chunks import Chunk, Point, Sample, Store
+from dcavity.store.damage import Audit, audit, each_chunk, find_damage, set_flags
 from dcavity.store.files import Files
 from dcavity.store.metadata import (
     Document,
@@ -97,7 +97,7 @@ class OlderStores:
         if not thorough:
             for chunk, flags in each_chunk(store.flags, chunks):
                 set_flags(done, chunk, flags)
-        elif damage := survey(store, chunks, done):
+        elif damage := find_damage(store, chunks, done):
             _, faults = next(iter(damage.values()))
             logger.warning("%s is damaged: %s. What it lost is not reused.", name, faults[0])
         for point, theirs in source.points.items():

@@ -35,12 +35,12 @@ from dcavity.runner.reuse import OlderStores, remainder
 from dcavity.runner.summary import summary
 from dcavity.runner.worker import Assignment, Report, one_blas_thread
 from dcavity.sample import warm_up
-from dcavity.store import layout, metadata
-from dcavity.store.audit import damaged
+from dcavity.store import create, metadata, repair
 from dcavity.store.chunks import Chunk, Point, Store
+from dcavity.store.damage import damaged
 from dcavity.store.failures import Failure, clear_failures, record_failures
 from dcavity.store.files import SCRATCH, Location, files_at
-from dcavity.store.rebuild import restore_root
+from dcavity.store.repair import restore_root
 from dcavity.store.results import locations, open_results
 from dcavity.store.status import read_status
 
@@ -365,7 +365,7 @@ class Run:
         files, root, size = plan.files, ledger.root, max(ledger.wanted.values())
         if root is None:
             experiment = plan.experiment.replace(samples=size)
-            layout.create(files, replace(plan.schema, experiment=experiment))
+            create.create_store(files, replace(plan.schema, experiment=experiment))
             root = metadata.find_store(files, experiment) or metadata.require_root(files)
         elif ledger.has_lost_root:
             restore_root(files, root)
@@ -374,12 +374,12 @@ class Run:
         Store(files, root)  # refuses a layout that is not ours before anything changes
         if self.missing:
             reused = [writer for each in self._older.writers.values() for writer in each]
-            root = layout.extend(files, size, [metadata.versions(), *reused])
+            root = create.extend_store(files, size, [metadata.versions(), *reused])
             target = json.dumps(plan.target._asdict()) if plan.target else None
             if root["attributes"].get("until_error") != target:
                 metadata.annotate(files, {"until_error": target})
-        layout.mirror(files, root)
-        layout.restore_coordinates(files, root)
+        create.copy_metadata(files, root)
+        repair.restore_coordinates(files, root)
 
         store = ledger.open(root)
         if ledger.damage:

@@ -10,9 +10,8 @@ from dcavity.experiment.measure import Measurements
 from dcavity.resources import available_memory
 from dcavity.runner.plan import SweepPoint
 from dcavity.sample import draw, measure, sample_fingerprint
-from dcavity.store.audit import audit
-from dcavity.store.chunks import Chunk, Point, Store
-from dcavity.store.codec import DamagedChunkError
+from dcavity.store.chunks import Chunk, DamagedChunkError, Point, Store
+from dcavity.store.damage import audit
 
 logger = logging.getLogger("dcavity")
 

@@ -10,8 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dcavity.store.chunks import Point, Store
-from dcavity.store.precision import relative_error, samples_for, stored_sums
-from dcavity.store.status import Target
+from dcavity.store.status import Target, relative_error, samples_for, stored_sums
 
 _FIRST_LOOK = 8  # fewer samples say little about their scatter
 _LEAST_GROWTH, _MOST_GROWTH = 1.03, 4

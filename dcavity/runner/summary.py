@@ -7,8 +7,7 @@ from typing import Any
 
 from dcavity.diagnostics import findings
 from dcavity.store.failures import at
-from dcavity.store.precision import samples_for
-from dcavity.store.status import Status
+from dcavity.store.status import Status, samples_for
 
 _LISTED = 20
 

@@ -82,7 +82,7 @@ class Bucket:
     def free_bytes(self) -> int | None:
         return None
 
-    def require_writable(self, probe: str) -> None:
+    def require_writable(self) -> None:
         """Only a write tells, and `has_locks` makes several."""
         self.has_locks()
 

@@ -4,18 +4,22 @@ A write merges its samples into what each file already holds, and sets their ``d
 A sample's numbers never vary, so files only ever gain samples, whoever writes in whatever order.
 So a file that is out of date shows itself: it is blank, all fill values, for a sample marked done.
 The few results that really are blank, such as a sample that converged nowhere, are noted as such.
+
+A file is little-endian values, compressed by Zstandard, then a CRC-32C. These are standard Zarr 3
+codecs, which workers apply themselves, because a merge needs a lock that Zarr does not take.
 """
 
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import google_crc32c
 import numpy as np
+from numcodecs import Zstd
 
-from dcavity.errors import InputError
-from dcavity.store.codec import DamagedChunkError, decode, encode
+from dcavity.errors import DcavityError, InputError
 from dcavity.store.files import Files
 from dcavity.store.metadata import (
     Document,
@@ -29,6 +33,15 @@ Point = tuple[int, ...]  # a position along each swept parameter
 Sample = Mapping[str, np.ndarray]
 
 _BLANKS = "done/blank"
+_LEVEL = 1
+CODECS: list[dict[str, Any]] = [
+    {"name": "zstd", "configuration": {"level": _LEVEL, "checksum": False}},
+    {"name": "crc32c"},
+]
+
+
+class DamagedChunkError(DcavityError):
+    """A chunk is absent where it is needed, or is not what was written."""
 
 
 class Chunk(NamedTuple):
@@ -212,3 +225,32 @@ def _is_ours(variable: Variable, array: Document) -> bool:
     codecs = [codec["name"] for codec in array["codecs"]]
     whole = _chunk_shape(array)[after:] == tuple(array["shape"][after:])
     return whole and codecs == ["bytes", "zstd", "crc32c"]
+
+
+def encode(block: np.ndarray) -> bytes:
+    values = block.astype(block.dtype.newbyteorder("<"), copy=False).tobytes()
+    packed = bytes(Zstd(_LEVEL).encode(values))
+    return packed + _checksum(packed)
+
+
+def decode(content: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        values = unpack(content)
+        return np.frombuffer(values, np.dtype(dtype).newbyteorder("<")).reshape(shape).copy()
+    except (RuntimeError, ValueError) as error:
+        raise DamagedChunkError(str(error)) from None
+
+
+def unpack(content: bytes) -> bytes:
+    if not is_intact(content):
+        raise DamagedChunkError("the checksum does not match")
+    return Zstd().decode(content[:-4])
+
+
+def is_intact(content: bytes | None) -> bool:
+    """Whether a file is there and matches its checksum."""
+    return content is not None and len(content) > 4 and _checksum(content[:-4]) == content[-4:]
+
+
+def _checksum(packed: bytes) -> bytes:
+    return google_crc32c.value(packed).to_bytes(4, "little")

@@ -17,16 +17,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dcavity.errors import InputError
-from dcavity.store.bucket import Bucket
+from dcavity.store.bucket import SCRATCH, Bucket
 
 if sys.platform != "win32":
     import fcntl
 
 Location = str | os.PathLike[str]
 Change = Callable[[bytes | None], bytes | None]
-
-# Inside an array's folder, because Zarr warns of strangers in a group's.
-SCRATCH = "done/.dcavity"
 
 # POSIX locks belong to the process, so its threads take turns by other means.
 _THREAD_LOCK = threading.Lock()
@@ -76,7 +73,7 @@ class Folder:
     def free_bytes(self) -> int | None:
         return shutil.disk_usage(self._nearest()).free
 
-    def require_writable(self, probe: str) -> None:
+    def require_writable(self) -> None:
         """Raise unless this user may create the store, or write to each of its arrays."""
         for folder in (self._nearest(), *self.path.glob("*/"), *self.path.glob(SCRATCH)):
             if not os.access(folder, os.W_OK):

@@ -1,28 +1,36 @@
-"""Open a store, or several, as an xarray Dataset."""
+"""Open a store, or several that differ only in their seeds and samples, as an xarray Dataset."""
 
+import json
 import os
 import uuid
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from dcavity.diagnostics import findings
 from dcavity.errors import InputError
-from dcavity.store.audit import damaged, read_done
-from dcavity.store.chunks import Chunk, Store, is_ours
-from dcavity.store.codec import DamagedChunkError
+from dcavity.store.chunks import Chunk, DamagedChunkError, Store, is_ours
+from dcavity.store.damage import damaged, read_done
 from dcavity.store.files import Files, Folder, Location, files_at
-from dcavity.store.layout import coordinate_faults
-from dcavity.store.metadata import Document, arrays_of, require_root
-
-if TYPE_CHECKING:
-    import xarray as xr
+from dcavity.store.metadata import (
+    Document,
+    arrays_of,
+    differences,
+    experiment_of,
+    measurements_of,
+    require_root,
+    versions_in,
+)
+from dcavity.store.repair import coordinate_faults
+from dcavity.store.schema import INDEX, SEED, are_same_labels
 
 _BLOCK_BYTES = 8 * 2**20
 
 
-def open_results(store: Location | Sequence[Location]) -> "xr.Dataset":
+def open_results(store: Location | Sequence[Location]) -> xr.Dataset:
     """Open a store lazily, finished or not.
 
     The dataset shows the samples that were done when it was opened. Every other sample reads as
@@ -47,13 +55,11 @@ def open_results(store: Location | Sequence[Location]) -> "xr.Dataset":
     DcavityError
         If the store is damaged. Data is checked when it is read, so this may come later.
     """
-    from dcavity.store.join import join
-
     stores = locations(store)
     if not stores:
         raise InputError("open_results needs a store, but the list is empty.")
     opened = [_open(files_at(each)) for each in stores]
-    results = opened[0] if len(stores) == 1 else join(opened, list(map(str, stores)))
+    results = opened[0] if len(stores) == 1 else _join(opened, list(map(str, stores)))
     return _ready_to_save(results)
 
 
@@ -63,7 +69,7 @@ def locations(stores: Any) -> list[Location]:
     return [stores] if is_one else list(stores)
 
 
-def _open(files: Files) -> "xr.Dataset":
+def _open(files: Files) -> xr.Dataset:
     root = require_root(files)
     store = Store(files, root) if is_ours(root) else None
     if store and (faults := coordinate_faults(files, root)):
@@ -98,9 +104,8 @@ def _open(files: Files) -> "xr.Dataset":
     return results
 
 
-def _skeleton(files: Files, root: Document) -> "xr.Dataset":
+def _skeleton(files: Files, root: Document) -> xr.Dataset:
     """The store as Zarr opens it, with its flags and coordinates read."""
-    import xarray as xr
     from zarr.storage import LocalStore
 
     # Zarr would take a path with "::" in it for a chain of URLs.
@@ -145,7 +150,7 @@ def _read_block(
     return block
 
 
-def _ready_to_save(results: "xr.Dataset") -> "xr.Dataset":
+def _ready_to_save(results: xr.Dataset) -> xr.Dataset:
     """Drop the store's layout, and use types that `to_zarr` and `to_netcdf` can write."""
     results = results.drop_encoding()
     for name, array in list(results.coords.items()):
@@ -163,3 +168,84 @@ def _ready_to_save(results: "xr.Dataset") -> "xr.Dataset":
 
 def _needs_double(values: np.ndarray) -> bool:
     return 2**31 <= np.abs(values).max(initial=0) <= 2**53
+
+
+def _join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
+    """One dataset, whose samples are numbered on from one part to the next."""
+    seeds = _require_joinable(parts, names)
+    # A later release may store more for the same experiment.
+    shared = [name for name in parts[0].data_vars if all(name in part for part in parts)]
+    joined = xr.concat(
+        [_aligned(part[shared], parts[0], name) for part, name in zip(parts, names, strict=True)],
+        "sample",
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        join="outer",  # a user's function may leave `index` with different lengths
+        combine_attrs="override",
+    )
+    joined = joined.chunk(sample=max(joined["done"].chunksizes["sample"]))  # Zarr saves even blocks
+    sizes = [part.sizes["sample"] for part in parts]
+    labels = np.array(seeds if max(seeds) < 2**63 else list(map(str, seeds)))
+    joined = joined.assign_coords(
+        {
+            SEED: ("sample", labels.repeat(sizes)),
+            INDEX: ("sample", joined["sample"].values),
+            "sample": np.arange(sum(sizes)),
+        }
+    )
+    joined.attrs = _attributes([part.attrs for part in parts]) | {"joined_samples": sum(sizes)}
+    return joined
+
+
+def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
+    """Each part's seed."""
+    seen: dict[int, str] = {}
+    experiments = [experiment_of({"attributes": part.attrs}) for part in parts]
+    measured = measurements_of({"attributes": parts[0].attrs})
+    for part, name, experiment in zip(parts, names, experiments, strict=True):
+        places = f"in {names[0]}", f"in {name}"
+        if found := differences(experiments[0], experiment, places, ignored=("seed", "samples")):
+            raise InputError(f"only stores that differ in seed or samples can be joined: {found}.")
+        if measurements_of({"attributes": part.attrs}) != measured:
+            raise InputError(
+                f"{names[0]} and {name} cannot be joined: their measure function returned other "
+                "names, shapes or labels."
+            )
+        if experiment.seed in seen:
+            raise InputError(
+                f"{seen[experiment.seed]} and {name} both have seed {experiment.seed}, so they "
+                "hold the same matrices, which must not count twice. Use the larger one alone."
+            )
+        if "sample" not in part.dims or {SEED, INDEX} & set(part.coords):
+            raise InputError(
+                f"{name} cannot be joined: it needs the dimension 'sample', and the names "
+                f"{SEED!r} and {INDEX!r} must be free."
+            )
+        seen[experiment.seed] = name
+    return list(seen)
+
+
+def _aligned(part: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:
+    """With the first part's coordinates, from which another release's may differ by rounding."""
+    for label in part.coords.keys() & first.coords.keys() - {"sample", "index"}:
+        if not are_same_labels(first[label].values, part[label].values):  # a saved selection
+            raise InputError(f"{name} cannot be joined: it has other values of {label}.")
+        part = part.assign_coords({label: first[label].variable})
+    return part
+
+
+def _attributes(each: list[dict[str, Any]]) -> dict[str, Any]:
+    """The first part's, with the warnings and library versions of all."""
+    attributes, writers = dict(each[0]), []
+    for part in each:
+        for writer in versions_in({"attributes": part}):
+            if writer not in writers:
+                writers.append(writer)
+        if "until_error" in part:
+            attributes.setdefault("until_error", part["until_error"])
+    if found := findings.from_attributes(*each):
+        attributes[findings.ATTRIBUTE] = findings.to_json(found)
+    if writers[1:]:
+        attributes["later_versions"] = json.dumps(writers[1:])
+    return attributes

@@ -1,6 +1,7 @@
-"""How far a store has got, and whether its chunks are sound."""
+"""How far a store has got, whether its chunks are sound, and how well it fixes the density."""
 
 import json
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import partial
@@ -13,13 +14,12 @@ from dcavity.diagnostics.populations import population_findings
 from dcavity.errors import DcavityError
 from dcavity.experiment import Experiment
 from dcavity.solvers.methods import METHODS
-from dcavity.store import layout
-from dcavity.store.audit import Audit, audit, each_chunk, set_flags
+from dcavity.store import create, repair
 from dcavity.store.chunks import Chunk, Point, Store
+from dcavity.store.damage import Audit, audit, each_chunk, read_done, set_flags
 from dcavity.store.failures import Failure, read_failures
 from dcavity.store.files import Location, files_at
 from dcavity.store.metadata import experiment_of, require_root, trial_findings
-from dcavity.store.precision import power_sums, relative_error
 from dcavity.store.results import open_results
 
 
@@ -74,7 +74,7 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     done = np.zeros((*store.sweep, store.samples), dtype=bool)
     counts: Counter[str] = Counter()
     sums: dict[Point, Any] = defaultdict(lambda: np.zeros((3, 1, 1)))
-    damage, lost = layout.coordinate_faults(files, root), {}
+    damage, lost = repair.coordinate_faults(files, root), {}
     for chunk, (found, some, more) in each_chunk(partial(_count, store, infinite), store.started()):
         set_flags(done, chunk, found.sound)
         counts.update(some)
@@ -83,12 +83,12 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
         if found.faults:
             lost[chunk] = found.lost
     if verify:
-        damage += [f"{key} is missing or not current" for key in layout.lagging_copies(files, root)]
+        damage += [f"{key} is missing or not current" for key in create.lagging_copies(files, root)]
         try:
             for chunk, rows in lost.items():
                 store.forget(chunk, rows)
-            layout.restore_coordinates(files, root)
-            layout.mirror(files, root)
+            repair.restore_coordinates(files, root)
+            create.copy_metadata(files, root)
         except OSError as error:
             raise DcavityError(f"{damage[0]}, and cannot be marked for repair: {error}") from None
     findings = trial_findings(root)
@@ -130,3 +130,36 @@ def _count(store: Store, infinite: set[Point], chunk: Chunk) -> tuple[Audit, dic
         chosen = found.rows["solved_by"][sound][..., 0]
         counts |= {name: int((chosen == k).sum()) for k, name in enumerate(METHODS)}
     return found._replace(rows={}), counts, power_sums(rho.reshape(sound.size, -1, rho.shape[-1]))
+
+
+def power_sums(rho: np.ndarray) -> np.ndarray:
+    """The count, sum and sum of squares over the first axis, leaving out NaN."""
+    values = np.nan_to_num(rho)
+    return np.stack([(~np.isnan(rho)).sum(0), values.sum(0), (values**2).sum(0)])
+
+
+def stored_sums(store: Store, point: Point, flags: np.ndarray) -> np.ndarray:
+    """The `power_sums` of the density over the samples whose flags are set."""
+    sums = np.zeros((3, 1, 1))
+    for number in np.unique(np.flatnonzero(flags) // store.length).tolist():
+        chosen = flags[number * store.length :][: store.length]
+        rho = read_done(store, "rho", Chunk(point, number), chosen)[np.flatnonzero(chosen)]
+        sums = sums + power_sums(rho.reshape(len(rho), -1, rho.shape[-1]))
+    return sums
+
+
+def relative_error(sums: np.ndarray) -> float:
+    """Σ stderr / Σ ρ over λ, at the ε where it is largest. Infinite if that is undefined."""
+    count, total, squares = sums
+    known = count > 1
+    count = np.where(known, count, 2)
+    mean = np.where(known, total / count, 0)
+    variance = np.where(known, squares - count * mean**2, 0).clip(0) / (count * (count - 1))
+    if not (mean.sum(-1) > 0).all():
+        return math.inf
+    return float((np.sqrt(variance).sum(-1) / mean.sum(-1)).max())
+
+
+def samples_for(target: float, error: float, samples: int) -> int | None:
+    """How many samples in all bring the error to the target, as it falls like 1/√samples."""
+    return math.ceil(samples * (error / target) ** 2) if error < math.inf else None

@@ -11,8 +11,7 @@ import dcavity
 from dcavity.errors import InputError
 from dcavity.runner.plan import Share
 from dcavity.runner.summary import summary
-from dcavity.store.precision import power_sums, relative_error
-from dcavity.store.status import read_status
+from dcavity.store.status import power_sums, read_status, relative_error
 
 ENSEMBLE = {"kind": "poisson", "n": [12, 48], "c": 1.5, "weights": "gaussian"}
 EXPERIMENT = tiny(10**9, ensemble=ENSEMBLE, epsilon=[1.0, 0.3], engine="numba")

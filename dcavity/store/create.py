@@ -1,4 +1,4 @@
-"""Create and extend a store, and keep its coordinates and copies of metadata in order.
+"""Create and extend a store, and keep the copies of its metadata up to date.
 
 Replacing the root is what creates or extends a store, so a change cut short has happened or has
 not.
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dcavity.store.codec import CODECS, encode, is_intact
+from dcavity.store.chunks import CODECS, encode, is_intact
 from dcavity.store.files import Files
 from dcavity.store.metadata import (
     CLAIM,
@@ -23,16 +23,15 @@ from dcavity.store.metadata import (
     dump,
     find_store,
     require_root,
-    schema_of,
     variables_of,
     versions_in,
 )
 from dcavity.store.schema import Schema
 
-_INDEX_CHUNK = 8192  # of the sample coordinate
+INDEX_CHUNK = 8192  # of the sample coordinate
 
 
-def create(files: Files, schema: Schema) -> None:
+def create_store(files: Files, schema: Schema) -> None:
     """Write an empty store. Several runs may do so at once, or one after another was killed."""
     contents = render(schema)
     root = json.loads(contents.pop(ROOT))
@@ -49,12 +48,12 @@ def create(files: Files, schema: Schema) -> None:
             return  # another run was quicker
         for key, content in contents.items():
             if not key.endswith(ROOT):
-                target.update(key, partial(_unless_intact, content))
+                target.update(key, partial(unless_intact, content))
         target.update(ROOT, commit)
-        mirror(target, require_root(target))
+        copy_metadata(target, require_root(target))
 
 
-def extend(files: Files, samples: int, writers: Iterable[dict[str, str]]) -> Document:
+def extend_store(files: Files, samples: int, writers: Iterable[dict[str, str]]) -> Document:
     """Make room for at least ``samples`` samples, and note the libraries that will add them."""
 
     def change(old: bytes | None) -> bytes | None:
@@ -71,10 +70,10 @@ def extend(files: Files, samples: int, writers: Iterable[dict[str, str]]) -> Doc
 
     size = arrays_of(require_root(files))["sample"]["shape"][0]
     for key, content in _sample_index(size, samples):
-        files.update(key, partial(_unless_intact, content))
+        files.update(key, partial(unless_intact, content))
     files.update(ROOT, change)
     root = require_root(files)
-    mirror(files, root)
+    copy_metadata(files, root)
     return root
 
 
@@ -90,35 +89,10 @@ def lagging_copies(files: Files, root: Document) -> list[str]:
     return [key for key, array in keys.items() if _catch_up(array, files.read(key))]
 
 
-def mirror(files: Files, root: Document) -> None:
+def copy_metadata(files: Files, root: Document) -> None:
     """Copy each array's metadata beside it, for readers that ignore consolidated metadata."""
     for key in lagging_copies(files, root):
         files.update(key, partial(_catch_up, arrays_of(root)[key.split("/")[0]]))
-
-
-def coordinate_faults(files: Files, root: Document) -> list[str]:
-    """The files of coordinates that are missing or damaged. Zarr would read a missing one as 0."""
-    variables, keys = variables_of(root), []
-    for name, array in arrays_of(root).items():
-        if name == "sample":
-            keys += [f"sample/c/{k}" for k in range(-(-array["shape"][0] // _INDEX_CHUNK))]
-        elif name not in variables:
-            keys.append(f"{name}/c/0" if array["shape"] else f"{name}/c")
-    return [
-        f"{key} is {'missing' if content is None else 'damaged'}"
-        for key in keys
-        if not is_intact(content := files.read(key))
-    ]
-
-
-def restore_coordinates(files: Files, root: Document) -> None:
-    """Rewrite missing or damaged coordinates, which follow from the experiment."""
-    if not coordinate_faults(files, root):
-        return
-    arrays = arrays_of(root)
-    for key, content in render(schema_of(root)).items():
-        if not key.endswith(ROOT) and key.split("/")[0] in arrays:  # a later release may have more
-            files.update(key, partial(_unless_intact, content))
 
 
 def render(schema: Schema) -> dict[str, bytes]:
@@ -145,7 +119,7 @@ def render(schema: Schema) -> dict[str, bytes]:
         dtype = str if values.dtype.kind == "T" else values.dtype
         add(name, sizes, chunks=values.shape, dtype=dtype)[...] = values
     samples = {"sample": schema.experiment.samples}
-    add("sample", samples, chunks=(_INDEX_CHUNK,), dtype="int64", fill_value=-1)
+    add("sample", samples, chunks=(INDEX_CHUNK,), dtype="int64", fill_value=-1)
     scalars = " ".join(name for name, values in coordinates.items() if not values.ndim)
     length = schema.chunk_length()
     for name, variable in schema.variables.items():
@@ -174,8 +148,8 @@ def render(schema: Schema) -> dict[str, bytes]:
 
 def _sample_index(start: int, stop: int) -> Iterator[tuple[str, bytes]]:
     # Whole chunks, which read the same however far the store has grown.
-    for number in range(-(-start // _INDEX_CHUNK), -(-stop // _INDEX_CHUNK)):
-        values = number * _INDEX_CHUNK + np.arange(_INDEX_CHUNK, dtype="int64")
+    for number in range(-(-start // INDEX_CHUNK), -(-stop // INDEX_CHUNK)):
+        values = number * INDEX_CHUNK + np.arange(INDEX_CHUNK, dtype="int64")
         yield f"sample/c/{number}", encode(values)
 
 
@@ -187,5 +161,5 @@ def _catch_up(array: Document, old: bytes | None) -> bytes | None:
     return None if current else dump(array)
 
 
-def _unless_intact(content: bytes, old: bytes | None) -> bytes | None:
+def unless_intact(content: bytes, old: bytes | None) -> bytes | None:
     return None if is_intact(old) else content

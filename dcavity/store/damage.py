@@ -12,8 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from dcavity.errors import DcavityError
-from dcavity.store.chunks import Chunk, Store, is_blank
-from dcavity.store.codec import DamagedChunkError
+from dcavity.store.chunks import Chunk, DamagedChunkError, Store, is_blank
 
 T = TypeVar("T")
 
@@ -82,7 +81,7 @@ def set_flags(done: np.ndarray, chunk: Chunk, flags: np.ndarray) -> None:
     part[:] = flags[: part.size]
 
 
-def survey(
+def find_damage(
     store: Store, chunks: Iterable[Chunk], done: np.ndarray
 ) -> dict[Chunk, tuple[np.ndarray, list[str]]]:
     """Set ``done`` to what is sound in these chunks. Gives the lost rows and faults of each."""

@@ -1,13 +1,14 @@
-"""Make a lost root again, from the experiment and the arrays' own metadata."""
+"""Make lost coordinates, or a lost root, again from the experiment and what is left."""
 
 import json
 from contextlib import suppress
+from functools import partial
 
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
-from dcavity.store.codec import DamagedChunkError, encode, unpack
+from dcavity.store.chunks import DamagedChunkError, encode, is_intact, unpack
+from dcavity.store.create import INDEX_CHUNK, render, resize, unless_intact
 from dcavity.store.files import Files
-from dcavity.store.layout import render, resize
 from dcavity.store.metadata import (
     ROOT,
     Document,
@@ -16,10 +17,37 @@ from dcavity.store.metadata import (
     dump,
     experiment_of,
     read_root,
+    schema_of,
+    variables_of,
 )
 from dcavity.store.schema import Schema
 
 _NOT_IN_EVERY_RELEASE = {"ln_rho", "ln_rho_histogram", "other_components"}
+
+
+def coordinate_faults(files: Files, root: Document) -> list[str]:
+    """The files of coordinates that are missing or damaged. Zarr would read a missing one as 0."""
+    variables, keys = variables_of(root), []
+    for name, array in arrays_of(root).items():
+        if name == "sample":
+            keys += [f"sample/c/{k}" for k in range(-(-array["shape"][0] // INDEX_CHUNK))]
+        elif name not in variables:
+            keys.append(f"{name}/c/0" if array["shape"] else f"{name}/c")
+    return [
+        f"{key} is {'missing' if content is None else 'damaged'}"
+        for key in keys
+        if not is_intact(content := files.read(key))
+    ]
+
+
+def restore_coordinates(files: Files, root: Document) -> None:
+    """Rewrite missing or damaged coordinates, which follow from the experiment."""
+    if not coordinate_faults(files, root):
+        return
+    arrays = arrays_of(root)
+    for key, content in render(schema_of(root)).items():
+        if not key.endswith(ROOT) and key.split("/")[0] in arrays:  # a later release may have more
+            files.update(key, partial(unless_intact, content))
 
 
 def on_stored_grid(files: Files, experiment: Experiment) -> Experiment:
