@@ -76,6 +76,23 @@ class Operator:
         return usual if self.scale > _OUTLYING**power * usual else self.scale
 
     @cached_property
+    def is_single_precision(self) -> bool:
+        """Whether the entries were once rounded to single precision, whatever their type now.
+
+        Whole numbers and short fractions such as 0.375 are exact in any precision.
+        """
+        entries = self.matrix.tocoo()
+        parts = np.stack([entries.data.real, entries.data.imag])
+
+        def fit(bits: int) -> np.ndarray:
+            return (np.ldexp(np.frexp(parts)[0], bits) % 1 == 0).all(axis=0)
+
+        # The mean of two singles may take two more bits, and a Laplacian's diagonal any number.
+        is_single, is_exact = fit(26), fit(12) | (parts % 1 == 0).all(axis=0)
+        is_summed = (entries.row == entries.col) & (not self.gram)
+        return bool((is_single | is_summed).all() and (is_single & ~is_exact).any())
+
+    @cached_property
     def row_squares(self) -> np.ndarray:
         """Σ_j |M_ij|² for each row, which is the diagonal of X Xᴴ."""
         return np.asarray(abs(self.matrix).power(2).sum(axis=1))

@@ -1,15 +1,16 @@
 """`peak_weights`: the mass of the Dirac peaks in a spectrum."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dcavity.density import as_operator, doubts
+from dcavity.density import as_operator
 from dcavity.density.spectrum import checked_grid, checked_request
-from dcavity.errors import AccuracyWarning, InputError
+from dcavity.diagnostics import findings, surprises
+from dcavity.diagnostics.matrices import check_solution
+from dcavity.errors import InputError
 from dcavity.solvers.request import is_real
 from dcavity.solvers.solving import solve
 
@@ -36,7 +37,7 @@ def peak_weights(
         The positions, to full precision: ``2**0.5``, not ``1.414``.
     epsilon : float, optional
         Eigenvalues within about this distance of a position count towards its peak. By default
-        1e-10 of the typical weight.
+        1e-10 of the typical weight, or 4e-6 of it if the entries have single precision.
     operator, method, engine
         As for `spectral_density`.
 
@@ -49,8 +50,8 @@ def peak_weights(
     Warns
     -----
     AccuracyWarning
-        If a position did not converge. Its weight is NaN. Also if the cavity method met short
-        loops, or if "auto" has no method within 1 %.
+        If a position did not converge. Its weight is NaN. Also if loops put the cavity method off
+        by over 5 %, or if "auto" could not verify its result.
 
     Examples
     --------
@@ -73,14 +74,9 @@ def peak_weights(
         peak_epsilon=None if epsilon is None else float(epsilon),
     )
     built = as_operator(matrix, operator)[0]
-    arrays, attrs = solve(built, request)
-    weights, said = arrays["peak_weight"], []
-    if (failed := positions[np.isnan(weights)]).size:
-        said.append(f"the peak weight did not converge at λ = {failed.tolist()}, and is NaN there.")
-    if method == "cavity":
-        said.append(doubts.short_loops(built, request, attrs["epsilon"]))
-    if method == "auto":
-        said.append(doubts.none_is_right(attrs["expected_error"], request))
-    for doubt in filter(None, said):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    solution = solve(built, request)
+    findings.warn(
+        surprises.of_operator(built, operator) + check_solution(built, request, solution)[0]
+    )
+    weights, attrs = solution.arrays["peak_weight"], solution.attrs
     return xr.DataArray(weights, coords={"peak": positions}, name="peak_weight", attrs=attrs)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from dcavity.ensembles import Regular
+
 OPERATORS = ["matrix", "laplacian", "normalized-laplacian", "gram", "hollow-gram"]
 
 
@@ -20,6 +22,49 @@ def shared(name):
 
 def adjacency(graph):
     return nx.to_scipy_sparse_array(graph, dtype=float)
+
+
+def honeycomb(rows, columns):
+    return adjacency(nx.hexagonal_lattice_graph(rows, columns, periodic=True))
+
+
+def laves(side):
+    """The cubic crystal of degree 3 whose shortest loops have 10 sites."""
+    bonds = [(0, 1, (0, 0, 0)), (0, 2, (0, 0, 0)), (0, 3, (0, 0, 0))]
+    bonds += [(1, 2, (1, 0, 0)), (2, 3, (0, 1, 0)), (3, 1, (0, 0, 1))]
+    cells = np.arange(side**3).reshape(side, side, side)
+    half = sp.csr_array((4 * side**3,) * 2)
+    for a, b, shift in bonds:
+        ends = 4 * cells.ravel() + a, 4 * np.roll(cells, shift, (0, 1, 2)).ravel() + b
+        half += sp.csr_array((np.ones(side**3), ends), half.shape)
+    return half + half.T
+
+
+def rings(length, count):
+    return sp.csr_array(sp.block_diag([adjacency(nx.cycle_graph(length))] * count))
+
+
+def subdivided(matrix, pieces):
+    """Each edge becomes a path of so many."""
+    result = nx.Graph()
+    for a, b in zip(*sp.triu(matrix).nonzero(), strict=True):
+        nx.add_path(result, [a, *((a, b, k) for k in range(pieces - 1)), b])
+    return adjacency(result)
+
+
+def with_leaves(matrix, count):
+    stalks = sp.hstack([sp.eye_array(matrix.shape[0])] * count)
+    return sp.block_array([[matrix, stalks], [stalks.T, None]], format="csr")
+
+
+def weak_links(matrix, weight=0.01, seed=0):
+    return matrix + weight * Regular(n=matrix.shape[0], c=10, weights="unit").sample(seed)
+
+
+def with_twins(matrix, count):
+    """So many further nodes repeat another's neighbours. Each makes an eigenvalue 0."""
+    nodes = np.r_[np.arange(matrix.shape[0]), np.arange(count)]
+    return matrix[nodes][:, nodes]
 
 
 def weighted_tree(n=30, seed=0):

@@ -40,7 +40,7 @@ def test_the_mass_at_zero_of_a_poisson_graph(c):
     assert found == pytest.approx(expected, abs=0.003)  # one graph scatters by about 0.001
 
 
-@pytest.mark.filterwarnings("ignore:this graph has short loops")
+@pytest.mark.filterwarnings("ignore:Loops in this graph")
 def test_bands_and_their_edges_weigh_nothing():
     assert (peak_weights(nx.cycle_graph(30), [0.3, 2.0, 5.0]) == 0).all()
 
@@ -100,7 +100,7 @@ def test_auto_sees_a_flat_band(n):
     found = peak_weights(graph, [-2, 0.3], method="auto")
     assert_allclose(found, [1 / 3, 0], atol=1e-4)
     assert found.method != "cavity"
-    with pytest.warns(AccuracyWarning, match="short loops.*method='auto'"):
+    with pytest.warns(AccuracyWarning, match=r"off by (about 100|9.) %.*method='auto'"):
         peak_weights(graph, -2)
 
 

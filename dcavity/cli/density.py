@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dcavity.readers import LabelledMatrix
 
 _BARS = " ▁▂▃▄▅▆▇█"
+_LISTED = 10  # of the extreme eigenvalues at each end
 
 
 def _option(*names: str, panel: str | None = None, **details: Any) -> Any:
@@ -66,11 +67,13 @@ def density(
         str | None,
         _option(
             help="auto, cavity, elimination, lanczos or exact. By default auto, the quickest "
-            "within 1 %; but cavity with --epsilon 0, --engine, --tol, --max-sweeps or --check."
+            "that is right on this matrix; but cavity with --epsilon 0, --engine, --tol, "
+            "--max-sweeps or --check."
         ),
     ] = None,
     check: Annotated[
-        bool | None, _option(help="Measure the cavity method's error from loops. On by default.")
+        bool | None,
+        _option(help="Measure the cavity method's error from loops on any graph. On by default."),
     ] = None,
     resolvent: Annotated[
         bool, _option("--resolvent", help="Add green_real, log_det and integrated.")
@@ -82,6 +85,9 @@ def density(
     node: Annotated[
         list[str] | None, _option(metavar="LABEL", help="Add this node's density. Repeatable.")
     ] = None,
+    extremes: Annotated[
+        int, _option(metavar="K", help="Add the K lowest and the K highest eigenvalues.")
+    ] = 0,
     engine: Annotated[str | None, _solving(help="numba, the default, or scipy.")] = None,
     tol: Annotated[float | None, _solving(help="Of the cavity iteration. By default 1e-6.")] = None,
     max_sweeps: Annotated[int | None, _solving(help="The most sweeps or steps a point.")] = None,
@@ -90,7 +96,7 @@ def density(
     threads: Annotated[int | None, _solving(help="By default all cores.")] = None,
     progress: Annotated[bool, _solving(help="Show progress.")] = True,
     symmetrize: Annotated[
-        str | None, _reading(help="Combine unequal weights of a pair: mean, sum or max.")
+        str | None, _reading(help="Combine unequal weights of a pair: mean, sum, max or geometric.")
     ] = None,
     duplicates: Annotated[
         str | None, _reading(help="Repeated entries add up (sum) or are one (merge).")
@@ -133,13 +139,13 @@ def density(
         method = "cavity" if given or epsilon == 0 else "auto"
     cavity = {"engine": "numba" if engine is None else engine, "tol": 1e-6 if tol is None else tol}
     settings: dict[str, Any] = {"epsilon": epsilon, "method": method, **cavity}
-    settings |= {"resolvent": resolvent, "localization": localization}
+    settings |= {"resolvent": resolvent, "localization": localization, "extremes": extremes}
     settings |= {"threads": threads, "max_sweeps": max_sweeps, "probes": probes, "seed": seed}
     checked_request(operator, **settings)
     if local and node:
         raise InputError("give either --local, for every node, or --node.")
     if output:
-        from dcavity.output.single import check_destination, save_density
+        from dcavity.output.files import check_destination, save
 
         output = [check_destination(path, source=file) for path in output]
 
@@ -185,30 +191,28 @@ def density(
     for doubt in doubts:
         warnings.warn(doubt.message, stacklevel=1)
     if method == "auto":  # whichever it chose, the outputs have the cavity method's attributes
-        error = {
-            "loop_error": min(result.expected_error, 1),
-            "loop_error_epsilon": float(result.epsilon),
-        }
+        unknown = math.isnan(result.expected_error)
+        error = {"loop_error": math.nan if unknown else 0.0}
+        error["loop_error_epsilon"] = float(result.epsilon)
         result.attrs = cavity | error | result.attrs
     result.attrs["source"] = file.name
     for path in output or []:
-        save_density(result, path)
+        save(result, path)
         _say("wrote", str(path))
     if not output:
         _say("", "save the density with -o FILE (.csv, .zarr, .png, .pdf or .svg)")
 
 
 def _even_grid(start: float, stop: float, points: int) -> Any:
-    import numpy as np
-
     from dcavity.resources import require_memory
+    from dcavity.settings import spaced
 
     if points < 1:
         raise InputError(f"--grid needs at least one point, not {points}.")
     if not (math.isfinite(stop - start) and (start < stop or (start == stop and points == 1))):
         raise InputError(f"--grid needs a finite START below STOP, not {start:g} and {stop:g}.")
     require_memory(200 * points, f"a --grid of {points:,} points")
-    return np.linspace(start, stop, points)
+    return spaced(start, stop, points)
 
 
 def _labels(typed: list[str], matrix: LabelledMatrix) -> list[Any]:
@@ -257,12 +261,14 @@ def _summarise(result: xr.Dataset, seconds: float) -> None:
         error = result.loop_error
         _say("loop error", "unknown" if math.isnan(error) else f"{error:.1%}{wider}")
     elif "expected_error" in result.attrs:
-        error = result.expected_error
-        size = f"{error:.1%}" + (", estimated" if error else "") if error < 1 else "unknown"
-        _say("loop error", size)
+        _say("loop error", "unknown" if math.isnan(result.expected_error) else "0.0%")
     if "local_loop_error" in result.attrs:
         error = result.local_loop_error
         _say("", f"{'unknown' if math.isnan(error) else f'{error:.1%}'} in the local densities")
+    for end in ("lowest", "highest") if "rank" in result.dims else ():
+        values = result[end].values[: result.attrs["size"]]
+        more = ", ..." if values.size > _LISTED else ""
+        _say(end, ", ".join(f"{value:.7g}" for value in values[:_LISTED]) + more)
     if "node" in result.dims:
         _say("local", f"densities of {result.sizes['node']:,} of the nodes")
 

@@ -1,6 +1,5 @@
 """`spectral_density`: check the settings, run a method, and say how far to trust it."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,17 +10,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dcavity.console import progress_bar
-from dcavity.density import doubts
-from dcavity.density.dataset import to_dataset
 from dcavity.density.defaults import Extent
 from dcavity.density.inputs import as_operator, select_nodes
-from dcavity.density.loops import LoopError, estimate_local_error, estimate_loop_error
-from dcavity.errors import AccuracyWarning, InputError
-from dcavity.operators import OPERATORS, Operator
+from dcavity.diagnostics import findings, surprises
+from dcavity.diagnostics.matrices import check_solution
+from dcavity.errors import InputError
+from dcavity.operators import OPERATORS
 from dcavity.resources import require_memory
 from dcavity.solvers.request import Arrays, Progress, Request, require_choice
 from dcavity.solvers.solving import require_answerable, solve
-from dcavity.variables import LN_RHO
+from dcavity.variables import LN_RHO, VARIABLES
 
 
 def spectral_density(
@@ -35,6 +33,7 @@ def spectral_density(
     local: bool | Iterable[Hashable] = False,
     resolvent: bool = False,
     localization: bool = False,
+    extremes: int = 0,
     check: bool = False,
     tol: float = 1e-6,
     threads: int | None = None,
@@ -62,7 +61,8 @@ def spectral_density(
     method : {"cavity", "auto", "elimination", "lanczos", "exact"}
         The cavity method is exact on trees, and wrong where short loops abound. Elimination,
         stochastic Lanczos quadrature and dense diagonalisation are right on any graph. "auto"
-        takes the quickest that is within 1 %, and the attribute `method` names it.
+        takes the quickest of these three, or the cavity method on a forest, and the attribute
+        `method` names it. If none can answer, it takes the cavity method and warns.
     engine : {"numba", "scipy"}
         The implementation of the cavity method.
     local : bool or list of nodes
@@ -72,21 +72,27 @@ def spectral_density(
         Also return `green_real`, `log_det` and `integrated`, the share of eigenvalues below λ.
     localization : bool
         Also return `rho_typical`, `ipr`, `rho_by_degree` and `ln_rho_histogram`. Needs ε > 0.
+    extremes : int
+        Also return so many of the `lowest` and `highest` eigenvalues along `rank`, with the
+        inverse participation ratios `lowest_ipr` and `highest_ipr` of their vectors. They do not
+        depend on `method`, and show the outliers that the cavity method lacks.
     check : bool
-        Estimate the error that loops cause in the cavity density.
+        Measure the error that loops cause in the cavity density, on any graph and taking up to
+        half a minute. Without it, only a graph that does not look random is measured, briefly.
     tol : float
         The relative tolerance of the cavity iteration.
     threads : int, optional
         By default all cores, unless the matrix is small.
-    symmetrize : {"mean", "sum", "max"}, optional
-        How to combine A_ij with A_ji, if the matrix is not symmetric.
+    symmetrize : {"mean", "sum", "max", "geometric"}, optional
+        How to combine A_ij with A_ji, if the matrix is not symmetric. "geometric" takes
+        √(A_ij A_ji), which keeps the spectrum of a reversible Markov matrix.
     max_sweeps : int, optional
         The most cavity sweeps or Lanczos steps to spend on one point.
     probes : int, optional
         The number of random vectors of the Lanczos method. By default as many as bring the
         standard error to 0.7 % of the density.
     seed : int
-        Seeds the random vectors of the Lanczos method and of the check.
+        Seeds the random vectors of the Lanczos method, of `extremes` and of the check.
     progress : bool or callable
         Show progress on standard error, or report it to ``progress(done, total)``.
 
@@ -95,15 +101,17 @@ def spectral_density(
     xarray.Dataset
         `rho`, `converged` and `sweeps` along `lam`; `rho` is NaN where it did not converge.
         The Lanczos method adds `rho_stderr`, the exact one `eigenvalues`, and `local` adds
-        `rho_local` along `node` and `lam`. With `check`, the attribute `loop_error` estimates
-        Σ|ρ − ρ_true| / Σρ_true on the grid, at the broadening `loop_error_epsilon`, and
-        `local_loop_error` does so for the local densities.
+        `rho_local` along `node` and `lam`. With `resolvent` too, `green_real_local` is the real
+        part of each Δ_i. If loops were measured, the attribute `loop_error` is
+        ``sum(abs(ρ − ρ_true)) / sum(ρ_true)`` on the grid, at the broadening
+        `loop_error_epsilon`, and `local_loop_error` is that of the local densities. After "auto",
+        `expected_error` is the relative standard error, or NaN if the result is unverified.
 
     Warns
     -----
     AccuracyWarning
-        If points did not converge, if the cavity method met short loops, if the check found more
-        than 5 % or needed a larger ε, or if "auto" has no method within 1 %.
+        If points did not converge, if loops put the cavity method off by over 5 %, if ε is too
+        small for localised states or for `ipr`, or if "auto" could not verify its result.
 
     Examples
     --------
@@ -119,6 +127,7 @@ def spectral_density(
         engine=engine,
         resolvent=resolvent,
         localization=localization,
+        extremes=extremes,
         tol=tol,
         threads=threads,
         max_sweeps=max_sweeps,
@@ -134,6 +143,9 @@ def spectral_density(
     coords: dict[str, Any] = {"lam": grid, "epsilon": epsilon}
     if localization:
         coords |= {"degree": np.arange(request.max_degree + 1), "ln_rho": LN_RHO.copy()}
+    if extremes:
+        require_memory(64 * int(extremes), f"extremes = {extremes:,}")
+        coords["rank"] = np.arange(extremes)
     if nodes is not None:
         what = f"the local density of {len(nodes):,} nodes at {len(grid):,} points"
         require_memory(8 * len(nodes) * len(grid), what, "Choose fewer nodes or points.")
@@ -141,53 +153,32 @@ def spectral_density(
 
     request = replace(request, lam=grid, epsilon=epsilon, nodes=nodes)
     with _reporting(progress, method) as report:
-        arrays, attrs = solve(built, request, report)
-    attrs |= {"operator": operator, "size": built.size}
-    said = [doubts.unconverged(arrays["converged"], attrs["method"])]
-    if check:
-        found, doubt = _check(
-            built, extent, replace(request, method=attrs["method"]), arrays, progress
-        )
-        attrs |= found
-        said.append(doubt)
-    elif method == "cavity":
-        said.append(doubts.short_loops(built, request, epsilon))
-    if method == "auto":
-        said.append(doubts.none_is_right(attrs["expected_error"], request))
-    for doubt in filter(None, said):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    return to_dataset(arrays, coords, attrs | {"epsilon": epsilon})
-
-
-def _check(
-    operator: Operator, extent: Extent, request: Request, arrays: Arrays, progress: bool | Progress
-) -> tuple[dict[str, float], str]:
-    """The attributes that `check` adds, and what to say of them."""
-    error, local_error = LoopError(0.0, request.epsilon), 0.0  # The other methods see every loop.
-    if request.method == "cavity":
-        total = replace(request, nodes=None, resolvent=False, localization=False)
-
-        def resolve(lam: np.ndarray, wider: float) -> np.ndarray:
-            return solve(operator, replace(total, lam=lam, epsilon=wider)).arrays["rho"]
-
-        with _reporting(progress is True, "checking for loops") as report:
-            error = estimate_loop_error(
-                operator,
-                extent,
-                request.lam,
-                request.epsilon,
-                arrays["rho"],
-                resolve=resolve,
-                seed=request.seed,
-                progress=report,
-            )
+        solution = solve(built, request, report)
+    with _reporting(check and progress is True, "checking for loops") as report:
+        said, error = check_solution(built, request, solution, thorough=check, progress=report)
+    attrs = solution.attrs | {"operator": operator, "size": built.size, "epsilon": epsilon}
+    if error:
+        attrs |= {"loop_error": error.total, "loop_error_epsilon": error.epsilon}
         if request.by_node:
-            local = arrays.get("rho_local")
-            local_error = estimate_local_error(operator, request, error.epsilon, local)
-    attrs = {"loop_error": error.value, "loop_error_epsilon": error.epsilon}
-    if request.by_node:
-        attrs["local_loop_error"] = local_error
-    return attrs, doubts.measured_loops(error, local_error, request.epsilon)
+            attrs["local_loop_error"] = error.local
+    if said:
+        attrs[findings.ATTRIBUTE] = findings.to_json(said)
+    findings.warn(surprises.of_operator(built, operator) + said)
+    return _to_dataset(solution.arrays, coords, attrs)
+
+
+def _to_dataset(arrays: Arrays, coords: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    variables = {
+        name: (each.dims, arrays[name], {"long_name": each.meaning})
+        for name, each in VARIABLES.items()
+        if name in arrays
+    }
+    result = xr.Dataset(variables, coords, attrs)
+    labels = coords.get("node", np.empty(0))
+    if labels.dtype == object and not all(isinstance(label, str) for label in labels):
+        # Files cannot hold tuples or other objects, so these are saved as their text.
+        result["node"].encoding["dtype"] = "T"
+    return result
 
 
 def checked_grid(lam: ArrayLike) -> np.ndarray:

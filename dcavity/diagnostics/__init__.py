@@ -1,6 +1,6 @@
-"""Look at trial samples before a run, for what the cavity method would get wrong in silence."""
+"""Every doubt about a result's accuracy.
 
-from dcavity.diagnostics.doubt import Doubt
-from dcavity.diagnostics.survey import check_experiment
-
-__all__ = ["Doubt", "check_experiment"]
+`matrices` looks at one result and `trials` at an experiment. Both go to `loops` and `levels`, and
+answer with `findings`. An estimate may raise a doubt here, or choose what to measure. Only a
+measurement states an error.
+"""

@@ -21,6 +21,7 @@ _BRIEF = {
     "localized": "lacks {} in localised states",
     "few_levels": "too few levels within ε",
     "level_spacing": "ε is below the level spacing",
+    "components": "components mix their levels",
     "unverified": "unverified",
     "few_members": "a few members carry the mean",
     "drifting": "the population drifts",
@@ -30,11 +31,19 @@ _BRIEF = {
     "earlier_auto": "earlier samples are unverified",
 }
 # The variables that a kind bears on. By default, all that the cavity recursion gives.
-_CONCERNS = {"localized": {"rho"}, "level_spacing": {"ipr"}, "peaks": {"peak_weight"}}
-_CONCERNS |= {"growth": {"growth"}, "unresolved": {"transfer_eigenvalue"}}
-_CONCERNS |= {"no_states": {"transfer_eigenvalue"}}
 _OF_DENSITIES = VARIABLES.keys() - {"growth", "transfer_eigenvalue"}
-_CONCERNS |= {"few_members": _OF_DENSITIES, "drifting": _OF_DENSITIES}
+_CONCERNS = {
+    "localized": {"rho"},
+    "level_spacing": {"ipr"},
+    "components": {"gap_ratio"},
+    "peaks": {"peak_weight"},
+    "extremes": {"lowest", "highest", "lowest_ipr", "highest_ipr"},
+    "growth": {"growth"},
+    "unresolved": {"transfer_eigenvalue"},
+    "no_states": {"transfer_eigenvalue"},
+    "few_members": _OF_DENSITIES,
+    "drifting": _OF_DENSITIES,
+}
 
 
 @dataclass(frozen=True)

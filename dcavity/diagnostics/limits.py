@@ -4,3 +4,9 @@
 ERROR = 0.05
 # A mean over samples must rest on so many levels within ε of a point.
 LEVELS = 10
+# A check may take so many times the solve, or so many seconds if that is more. Time is spent by the
+# cost models and not by a clock, so that the same input always gets the same warnings.
+SOLVES, SECONDS = 3, 1.0
+SECONDS_ON_REQUEST = 30.0  # with check=True
+# For the gap ratio, this fraction of the nodes in large components may lie outside the largest.
+OTHER_COMPONENTS = 0.05

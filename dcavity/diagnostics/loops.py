@@ -1,105 +1,282 @@
-"""The part of the cavity method's error that no number of samples averages out."""
+"""The error that loops cause in the cavity method: clear a graph as random, or else measure it.
 
-from collections.abc import Iterator
+An error is the relative L1 distance Σ|ρ − ρ_true| / Σρ_true over the grid. Broadening only brings
+two densities closer, so one that is measured at a larger ε than the user's is a lower bound.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from dcavity.diagnostics.doubt import Finding
-from dcavity.ensembles import Ensemble
-from dcavity.experiment import Experiment
+from dcavity.diagnostics import limits
+from dcavity.diagnostics.findings import Finding, percent
+from dcavity.diagnostics.screen import Looks, screen
 from dcavity.operators import Operator
-from dcavity.sample import trial_operators
 from dcavity.solvers import auto, solving
 from dcavity.solvers.cavity.graph import build_graph, is_forest
-from dcavity.solvers.request import Outline, Request
+from dcavity.solvers.methods import METHODS
+from dcavity.solvers.request import Arrays, Outline, Progress, Request
 
-# Of `Loops.excess`: enough to measure the error, and enough to warn whatever is measured.
-_SOME_LOOPS, _MANY_LOOPS = 0.02, 0.045
-# Errors worth a warning: from short loops, and from the levels of a spectrum that never varies.
-_LOOP_ERROR, _LEVEL_ERROR = 0.02, 0.05
-_POINTS, _MOST_SAMPLES = 101, 8
-
-
-def loop_findings(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterator[Finding]:
-    """One for each ε at which the mean density would be wrong."""
-    from dcavity.solvers.cavity.loops import loops_beyond
-
-    first = next(trial_operators(experiment, ensemble, 3), None)
-    if first is None or first.derived(is_forest):
-        return
-    outline, lam = Outline.of(first), experiment.grid.lam
-    lam = lam[:: -(-lam.size // _POINTS)]
-    trial = Request(lam=lam, diagonalize=True, engine=experiment.engine)
-    count = min(int(seconds / solving.cost(outline, trial).seconds), _MOST_SAMPLES)
-
-    @cache
-    def samples() -> list[Operator]:
-        return list(trial_operators(experiment, ensemble, count))
-
-    for epsilon in experiment.epsilons:
-        request = replace(experiment.request(epsilon), is_one_off=False)
-        if experiment.is_auto and epsilon:
-            if next(auto.choices(outline, request), None) is None:
-                error = min(auto.expected_error(outline, replace(request, method="cavity")), 1)
-                yield Finding(epsilon, error, _none_is_right(error))
-            continue
-        remedy = "Set method = 'auto'" + ("." if epsilon else " and a positive epsilon.")
-        loops = loops_beyond(_SOME_LOOPS, first, epsilon, compiled=experiment.engine == "numba")
-        if loops and (count < 1 or not samples()):
-            yield Finding(epsilon, loops, _unmeasured(loops, remedy))
-        elif loops:
-            # At this width single levels move the mean of the samples by about half a percent.
-            smooth = min(100 / (first.size * len(samples()) ** 0.5), 0.25) * first.typical
-            error = _error(samples(), replace(trial, epsilon=max(epsilon, smooth)), certainty=1)
-            if error > _LOOP_ERROR:
-                yield Finding(epsilon, error, _measured(error, epsilon < smooth, remedy))
-            elif loops > _MANY_LOOPS:
-                yield Finding(epsilon, loops, _unmeasured(loops, remedy))
-        elif epsilon and count >= 2 and _is_one_graph(experiment, ensemble, first):
-            error = _error(samples(), replace(trial, epsilon=epsilon), certainty=4 + 40 / count**2)
-            if error > _LEVEL_ERROR:
-                yield Finding(epsilon, error, _measured(error, False, remedy))
+_REFERENCES = [name for name in METHODS if name != "cavity"]
+_SLACK = 3.0  # Lanczos then leaves a noise of 2 %, which puts an error off by 0.7 % at most
+# At an ε of so many typical weights over N, the single levels of a random graph put its density
+# off by about 2.5 %.
+_SMOOTH = 20
+_FEWEST_NODES = 64  # a smaller graph has nothing but single levels
+_SOME_POINTS, _FEW_POINTS, _SOME_NODES = 128, 16, (1024, 64, 16)
+# In typical weights. Above the first ε loops fade, so a measurement may overspend to stay there.
+_COARSE, _COARSEST, _OVERSPEND = 0.1, 1.0, 4
 
 
-def _error(operators: list[Operator], request: Request, certainty: float) -> float:
-    """The relative L1 distance of the two means, less `certainty` times its standard error."""
+class LoopError(NamedTuple):
+    """What a measurement found, at the broadening `epsilon`. NaN if it could not be made."""
+
+    total: float
+    epsilon: float
+    local: float = 0.0  # of the local densities, if any were asked for
+
+    @property
+    def worst(self) -> float:
+        return float(np.max([self.total, self.local]))
+
+
+def is_cleared(operator: Operator, request: Request, seconds: float) -> bool:
+    """Whether the graph looks random, as a whole and around the nodes that are asked for."""
+    compiled, nodes = request.engine == "numba", request.nodes
+    looks = screen(operator, compiled=compiled)
+    is_some = nodes is not None and len(nodes) < operator.size
+    if looks is Looks.LOOPY or (
+        is_some and screen(operator, nodes, compiled=compiled) is Looks.LOOPY
+    ):
+        return False
+    if looks is Looks.RANDOM:
+        return True
+    # Where walks cannot tell, the eigenvalues do. The error of a random graph is that of its single
+    # levels, which is small at the smooth ε and grows as 1/ε.
+    spectrum = Request(diagonalize=True)
+    is_slow = solving.cost(Outline.of(operator), spectrum).seconds > seconds
+    if is_slow or operator.size < _FEWEST_NODES:
+        return False
+    ends = np.quantile(solving.solve(operator, spectrum).arrays["eigenvalues"], [0.01, 0.99])
+    lam, smooth = np.linspace(*ends, _SOME_POINTS), smooth_epsilon(operator)
+    return all(
+        _compare([operator], Request(lam=lam, epsilon=smooth / k, method="exact"), request.engine)[
+            0
+        ]
+        < k * limits.ERROR
+        for k in (1, 4)
+    )
+
+
+def smooth_epsilon(operator: Operator, samples: int = 1) -> float:
+    """The ε at which single levels hardly show in the mean of so many samples."""
+    return float(f"{min(_SMOOTH / operator.size / samples**0.5, 0.5) * _unit(operator):.2g}")
+
+
+def measure(
+    operators: Sequence[Operator],
+    request: Request,
+    seconds: float,
+    found: Arrays | None = None,
+    *,
+    slack: float = _SLACK,
+    progress: Progress | None = None,
+) -> LoopError:
+    """Compare the cavity method with one that is right, at the request's ε or the nearest that
+    `seconds` allow. Of several operators, it is the error of their mean.
+
+    `found` is the cavity result for this very request, if there is one operator and it is at hand.
+    """
+    if all(each.derived(is_forest) for each in operators):
+        return LoopError(0.0, request.epsilon)
+    request = replace(request, slack=slack * len(operators) ** 0.5)
+    error = _measure(operators, request, 2 / 3 * seconds, found, progress)
+    if error.epsilon > request.epsilon > 0 and not error.worst > limits.ERROR:
+        # Long loops may hide at the larger ε, and elimination reaches any ε at a few points.
+        few = replace(request, lam=request.lam[:: -(-request.lam.size // _FEW_POINTS)])
+        if choice := _reference(operators, few, seconds / 3):
+            spots = _compare(operators, choice, request.engine)
+            error = spots if spots.worst > limits.ERROR else error
+    return error
+
+
+def measure_peaks(
+    operators: Sequence[Operator], request: Request, seconds: float, found: Arrays | None = None
+) -> LoopError:
+    """The same for the weights of Dirac peaks, which are at ε = 0.
+
+    If they are out of reach, it is the error of the broadened density at their positions.
+    """
+    if all(each.derived(is_forest) for each in operators):
+        return LoopError(0.0, 0.0)
+    narrow = solving.at_peaks(request, operators[0].typical)
+    if not (choice := _reference(operators, narrow, seconds / 2)):
+        wider = replace(narrow, epsilon=0.0, atoms_only=False, slack=_SLACK)
+        return _measure(operators, wider, seconds)
     cavity, true = (
-        np.array([solving.solve(each, asked).arrays["rho"] for each in operators])
-        for asked in (request, replace(request, method="exact"))
+        np.array(
+            [(known or solving.solve(each, asked).arrays)["peak_weight"] for each in operators]
+        )
+        for asked, known in (
+            (replace(request, method="cavity"), found),
+            (replace(request, method=choice.method), None),
+        )
     )
-    solved = ~np.isnan(cavity + true).any(axis=0)
-    if not solved.any():
-        return 0.0
-    difference = (cavity - true)[:, solved]
-    variance = difference.var(axis=0) / max(len(operators) - 1, 1)
-    beyond = np.sqrt(np.maximum(difference.mean(axis=0) ** 2 - certainty**2 * variance, 0))
-    return float(beyond.sum() / true[:, solved].mean(axis=0).sum())
+    # A peak that is not there must count as much as one that is missed.
+    return LoopError(_distance(cavity, true, whole=np.maximum(cavity, true)), 0.0)
 
 
-def _is_one_graph(experiment: Experiment, ensemble: Ensemble, first: Operator) -> bool:
-    """Whether samples differ in signs at most. Then even long loops leave levels that stay put."""
-    *_, other = trial_operators(experiment, ensemble, 3)
-    one, two = first.derived(build_graph), other.derived(build_graph)
-    pairs = (one.w2.indices, two.w2.indices), (one.w2.data, two.w2.data), (one.offset, two.offset)
-    return all(np.array_equal(*pair) for pair in pairs)
+def in_words(error: LoopError, request: Request, subject: str, remedy: str) -> list[Finding]:
+    """The finding, if there is one. `subject` is "this graph" or the like."""
+    kind, epsilon = ("peaks", None) if request.peaks else ("loops", request.epsilon)
+    what = "peak weights" if request.peaks else "density"
+    if math.isnan(error.worst):
+        message = (
+            f"The cavity {what} may be far off: the loops of {subject} are not those of a random "
+            f"graph, and their effect could not be measured. {remedy}"
+        )
+        return [Finding("unverified", message, 0.0, epsilon)]
+    if error.worst <= limits.ERROR:
+        return []
+    is_bound = error.epsilon > (epsilon or 0)
+    about = "at least" if is_bound else "about"
+    sizes = f"the cavity {what} off by {about} {percent(error.total)}"
+    if request.peaks and is_bound:
+        sizes = f"the cavity density at these peaks off by {percent(error.total)}"
+    if error.local > limits.ERROR:
+        sizes += f", and the local densities by {about} {percent(error.local)}"
+    if is_bound:
+        sizes += f" (measured at the larger ε = {error.epsilon:g})"
+    return [Finding(kind, f"Loops in {subject} put {sizes}. {remedy}", error.worst, epsilon)]
 
 
-def _measured(error: float, is_lower_bound: bool, remedy: str) -> str:
-    size = f"{'at least' if is_lower_bound else 'about'} {error:.0%}"
-    return f"Loops put the cavity density off by {size}, however many samples are taken. {remedy}"
-
-
-def _unmeasured(loops: float, remedy: str) -> str:
-    return (
-        f"The graphs have short loops ({loops:.0%} of short walks close one). The cavity method "
-        f"ignores them, and may be off by as much, however many samples are taken. {remedy}"
+def unverified(request: Request, remedy: str) -> Finding:
+    """What to say if "auto" had only the cavity method, on a graph with loops."""
+    cause = "no other method fits in memory and within a day"
+    if request.epsilon == 0:
+        cause = "no other method takes ε = 0"
+    message = (
+        f"The {'peak weights are' if request.peaks else 'result is'} unverified: {cause}, so auto "
+        f"took the cavity method, which ignores loops and misses outliers. {remedy}"
     )
+    return Finding("unverified", message, 0.0, None if request.peaks else request.epsilon)
 
 
-def _none_is_right(error: float) -> str:
-    return (
-        f"No method is within {auto.ACCURACY:.0%} in the memory and time at hand, so the cavity "
-        f"method runs, and each sample may be off by {error:.0%}. Raise epsilon or lower n."
-    )
+def rounded_up(value: float) -> float:
+    """The least of 1, 2 or 5 times a power of ten that is no smaller."""
+    power = math.floor(math.log10(value))
+    return next(x for digit in (1, 2, 5, 10, 20) if (x := float(f"{digit}e{power}")) >= value)
+
+
+def _measure(
+    operators: Sequence[Operator],
+    request: Request,
+    seconds: float,
+    found: Arrays | None = None,
+    progress: Progress | None = None,
+) -> LoopError:
+    first, outline = operators[0], Outline.of(operators[0])
+    for epsilon, allowed in _epsilons(first, request.epsilon, seconds):
+        # Nothing is narrower than ε, so two points for each ε see everything.
+        cells = np.floor(2 * (request.lam - request.lam.min()) / epsilon)
+        _, points, weight = np.unique(cells, return_index=True, return_counts=True)
+        for rows in _node_samples(first, request):
+            nodes = rows if request.nodes is None or rows is None else request.nodes[rows]
+            asked = Request(
+                lam=request.lam[points],
+                epsilon=epsilon,
+                nodes=nodes,
+                engine=request.engine,
+                slack=request.slack,
+                seed=request.seed,
+                threads=request.threads,
+            )
+            known, again = None, 0.0
+            if found and epsilon == request.epsilon and (rows is None or "rho_local" in found):
+                known = {"rho": found["rho"][points]}
+                if rows is not None:
+                    known["rho_local"] = found["rho_local"][np.ix_(rows, points)]
+            else:  # the compiled engine's time, since no budget is meant for the other
+                again = solving.cost(outline, replace(asked, engine="numba")).seconds
+            if choice := _reference(operators, asked, allowed - again * len(operators)):
+                return _compare(operators, choice, request.engine, weight, known, progress)
+    return LoopError(math.nan, request.epsilon, math.nan if request.by_node else 0.0)
+
+
+def _epsilons(operator: Operator, epsilon: float, seconds: float) -> Iterator[tuple[float, float]]:
+    """The broadenings to try in turn, each with the seconds that it may take."""
+    unit = _unit(operator)
+    epsilon = epsilon or smooth_epsilon(operator)
+    while True:
+        yield epsilon, seconds * (_OVERSPEND if epsilon >= _COARSE * unit else 1)
+        if (epsilon := rounded_up(max(1.5 * epsilon, 1e-3 * unit))) > _COARSEST * unit:
+            return
+
+
+def _node_samples(operator: Operator, request: Request) -> list[np.ndarray | None]:
+    """Ever fewer of the nodes asked for, by their places in the request."""
+    if not request.by_node:
+        return [None]
+    count = operator.size if request.nodes is None else len(request.nodes)
+    order = np.random.default_rng(0).choice(count, min(count, _SOME_NODES[0]), replace=False)
+    return [order[:size] for size in sorted({min(n, count) for n in _SOME_NODES}, reverse=True)]
+
+
+def _reference(operators: Sequence[Operator], request: Request, seconds: float) -> Request | None:
+    """The request with the quickest method that is right, if that solves them all in time."""
+    plain = replace(request, resolvent=False, localization=False, max_sweeps=None)
+    choices = auto.choices(Outline.of(operators[0]), plain, _REFERENCES, seconds / len(operators))
+    return next((choice.request for choice in choices), None)
+
+
+def _compare(
+    operators: Sequence[Operator],
+    reference: Request,
+    engine: str,
+    weight: np.ndarray | float = 1.0,
+    known: Arrays | None = None,
+    progress: Progress | None = None,
+) -> LoopError:
+    again = replace(reference, method="cavity", engine=engine)
+    cavity = [known or solving.solve(each, again).arrays for each in operators]
+    true = [
+        solving.solve(each, replace(reference, seed=reference.seed + k), progress).arrays
+        for k, each in enumerate(operators)
+    ]
+
+    def distance(name: str, noise: np.ndarray | float) -> float:
+        pair = (np.array([each[name] for each in side]) for side in (cavity, true))
+        return _distance(*pair, weight=weight, noise=noise)
+
+    local = 0.0 if reference.nodes is None else distance("rho_local", 0.0)
+    return LoopError(distance("rho", true[0].get("rho_stderr", 0.0)), reference.epsilon, local)
+
+
+def _distance(
+    cavity: np.ndarray,
+    true: np.ndarray,
+    *,
+    whole: np.ndarray | None = None,
+    weight: np.ndarray | float = 1.0,
+    noise: np.ndarray | float = 0.0,
+) -> float:
+    """The distance of two means over the first axis, as a fraction of `whole`, or of `true`.
+
+    Noise alone would make them differ, so a point's difference d counts as √(d² − σ²). For
+    Gaussian noise that is off by at most 0.35 σ on average, against 0.8 σ for |d|. σ is the
+    scatter between samples, or for one sample `noise`. Unsolved points are left out.
+    """
+    difference, samples = cavity - true, len(true)
+    variance = difference.var(axis=0) / (samples - 1) if samples > 1 else np.square(noise)
+    beyond = weight * np.sqrt(np.maximum(difference.mean(axis=0) ** 2 - variance, 0))
+    if not (solved := ~np.isnan(beyond)).any():
+        return math.nan
+    total = (weight * (true if whole is None else whole).mean(axis=0))[solved].sum()
+    return float(beyond[solved].sum() / total) if total else 0.0
+
+
+def _unit(operator: Operator) -> float:
+    return operator.derived(build_graph).unit

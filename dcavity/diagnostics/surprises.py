@@ -1,5 +1,63 @@
 """Input that is valid, but seldom what was meant."""
 
-from dcavity.ensembles.surprises import warn_of_surprises
+import contextlib
 
-__all__ = ["warn_of_surprises"]
+import numpy as np
+import scipy.sparse as sp
+
+from dcavity.diagnostics import findings
+from dcavity.diagnostics.findings import Finding
+from dcavity.ensembles import Custom, Ensemble, Lattice
+from dcavity.ensembles.distributions import signs
+from dcavity.ensembles.graph import GraphEnsemble
+from dcavity.operators import Operator
+
+
+def warn_of_surprises(ensemble: Ensemble, stacklevel: int = 2) -> None:
+    """Warn once for a whole sweep. It is for where work starts, not for where a store is opened."""
+    points, found = [point for _, point in ensemble.points()], []
+    if any(map(_is_signed_laplacian, points)):
+        remedy = "draw positive weights" if isinstance(ensemble, Custom) else "set weights = 'unit'"
+        found.append(_signed_laplacian(remedy))
+    elif isinstance(ensemble, Lattice) and "weights" not in ensemble.model_fields_set:
+        message = (
+            "This lattice has random weights ±1, as every ensemble has by default, so its spectrum "
+            "is not that of the clean lattice. Set weights = 'unit' for that, or weights = "
+            "'bimodal' if random signs are meant."
+        )
+        found.append(Finding("default_weights", message))
+    graphs = [point for point in points if isinstance(point, GraphEnsemble)]
+    if any(p.disorder != "uniform" for p in graphs) and not any(p.width for p in graphs):
+        message = "disorder has no effect, because width is 0. Set width to its strength."
+        found.append(Finding("no_width", message))
+    findings.warn(found, stacklevel)
+
+
+def of_operator(operator: Operator, kind: str) -> list[Finding]:
+    """The surprises in one matrix, from which the operator of this `kind` was built."""
+    is_signed = "laplacian" in kind and _has_both_signs(operator.matrix)
+    return [_signed_laplacian("pass the moduli of the weights")] if is_signed else []
+
+
+def _signed_laplacian(remedy: str) -> Finding:
+    return Finding(
+        "signed_laplacian",
+        "The Laplacian is built on weights of both signs, and D holds their sums, not those of "
+        "their moduli. So it can have negative eigenvalues: half of them if both signs are equally "
+        f"likely. For the usual Laplacian, {remedy}.",
+    )
+
+
+def _has_both_signs(matrix: sp.csr_array) -> bool:
+    weights = sp.triu(matrix, 1).data
+    return bool(np.isrealobj(weights) and (weights < 0).any() and (weights > 0).any())
+
+
+def _is_signed_laplacian(ensemble: Ensemble) -> bool:
+    if isinstance(ensemble, GraphEnsemble):
+        return ensemble.operator == "laplacian" and signs(ensemble.weights) == {-1, 1}
+    if "laplacian" in ensemble.solved_as:
+        # A function that raises is reported by each sample, with its parameters and index.
+        with contextlib.suppress(Exception):
+            return _has_both_signs(ensemble.sample(0))
+    return False

@@ -1,13 +1,234 @@
-"""Look at trial samples before a run, for what no number of samples would mend."""
+"""Look at trial samples before a run, for what would make its mean wrong in silence."""
 
-from dcavity.diagnostics import survey
-from dcavity.diagnostics.findings import Finding
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from itertools import islice
+
+import numpy as np
+
+from dcavity.diagnostics import levels, limits, loops
+from dcavity.diagnostics.findings import Finding, place_in_words
+from dcavity.diagnostics.screen import Looks, screen
+from dcavity.ensembles import Ensemble
+from dcavity.errors import InputError
 from dcavity.experiment import Experiment
+from dcavity.operators import Operator
+from dcavity.resources import available_memory
+from dcavity.sample import sample_cost, trial_operators
+from dcavity.solvers import auto, costs, solving
+from dcavity.solvers.request import Outline, Request
+
+# The trials take this fraction of the run, but no less than `limits.SECONDS`.
+_OF_THE_RUN, _MOST_SECONDS = 0.04, 60.0
+# Loops are measured on so many samples, or on fewer that have so many rows together.
+_MOST_SAMPLES, _ROWS = 8, 16_000
+_SCREENED = 3  # of those samples
+# One measurement needs so long, and a sweep gets at least so many whatever they cost.
+_LEAST_SECONDS, _FEWEST_MEASURED = 0.25, 6
+
+_EARLIER_AUTO = (
+    "This store was begun by an earlier release, whose auto took the cavity method on an estimate "
+    "of its error. Where `solved_by` is 0, its samples are unverified unless the graph is a "
+    "forest. New samples take a method that is right. To be sure of all, run into a new store."
+)
 
 
 def check_experiment(experiment: Experiment, *, earlier_auto: bool = False) -> list[Finding]:
-    """The doubts about an experiment."""
-    return [
-        Finding(each.kind, each.message, each.share, each.epsilon, each.parameters)
-        for each in survey.check_experiment(experiment)
-    ]
+    """The doubts about an experiment. If its sweep is long, evenly spread points stand for it.
+
+    `earlier_auto` is for a store in which "auto" may have taken the cavity method unverified.
+    """
+    found = [Finding("earlier_auto", _EARLIER_AUTO)] if earlier_auto else []
+    if not (points := _finite_points(experiment)):
+        return found
+    few = _spread(points, 5)
+    total = len(points) * np.mean([sample_cost(experiment, each).seconds for each in few])
+    budget = float(np.clip(_OF_THE_RUN * experiment.samples * total, limits.SECONDS, _MOST_SECONDS))
+    least = costs.TRIAL + costs.TRIAL_ON_AXIS * (0 in experiment.epsilons)
+    least += costs.TRIAL_ITEM * float(np.mean([_size(each) for each in few]))
+    chosen = _spread(points, max(int(budget / least), 2))
+    fitting = [each for each in chosen if 150 * _size(each) < available_memory()]
+    if len(fitting) < len(chosen):
+        logging.getLogger("dcavity").warning("Too little memory here for trial samples.")
+    doubted = [each for each in fitting if _needs_a_look(experiment, each)]
+    measured = _spread(doubted, max(int(budget / _LEAST_SECONDS), _FEWEST_MEASURED))
+    for check, tried, is_complete in (
+        (_loops, measured, len(measured) == len(doubted)),
+        (_levels, fitting, True),
+    ):
+        said = [
+            replace(
+                finding, parameters={k: each.parameters()[k] for k in experiment.ensemble.swept}
+            )
+            for each in tried
+            for finding in check(experiment, each, max(budget / len(tried), least))
+        ]
+        is_complete &= len(chosen) == len(points)
+        found += said if is_complete else _for_all_points(said, len(tried))
+    return found
+
+
+def quicker_method_hint(experiment: Experiment) -> str:
+    """A sentence to go beside the time that a run expects, if "auto" makes it long."""
+    if not experiment.is_auto or not (points := _finite_points(experiment)):
+        return ""
+    largest = max(points, key=_size)
+    slow, quick = (
+        sample_cost(each, largest).seconds
+        for each in (experiment, experiment.replace(method="cavity"))
+    )
+    hint = "If the graphs are random, method = 'cavity' is much quicker than auto."
+    return hint if slow > 3 * quick and slow * experiment.samples > 3 else ""
+
+
+def _needs_a_look(experiment: Experiment, ensemble: Ensemble) -> bool:
+    """Whether the cavity method may run on a graph that the screen alone does not clear."""
+    if experiment.method != "cavity":
+        return experiment.is_auto
+    first = list(trial_operators(experiment, ensemble, min(_samples(ensemble), _SCREENED)))
+    compiled = experiment.engine == "numba"
+    return _never_vary(first) or any(
+        screen(each, compiled=compiled) is not Looks.RANDOM for each in first
+    )
+
+
+def _loops(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterator[Finding]:
+    """For each ε, and for the peaks, the error of the cavity method that no samples average out."""
+    count, seconds = _samples(ensemble), max(seconds, _LEAST_SECONDS)
+    drawn = trial_operators(experiment, ensemble, count + 2)
+    if not (first := list(islice(drawn, min(count, _SCREENED)))):
+        return
+    plain = Request(lam=experiment.grid.lam, engine=experiment.engine)
+    requests = [replace(plain, epsilon=epsilon) for epsilon in experiment.epsilons]
+    if experiment.peaks:
+        requests.append(Request(peaks=experiment.peaks))
+
+    @cache
+    def doubted() -> list[Operator]:
+        """The samples to measure. One will do if all are the same, and then its levels count."""
+        if _never_vary(first):
+            return first[:1]
+        if all(loops.is_cleared(each, plain, seconds / 2 / len(first)) for each in first):
+            return []
+        return first + list(islice(drawn, count - len(first)))
+
+    errors: dict[float, loops.LoopError] = {}
+    for request in requests:
+        remedy = "More samples do not help. Set method = 'auto'"
+        remedy += "." if request.epsilon else " and a positive epsilon."
+        if experiment.is_auto:
+            if all(_has_right_method(experiment, request, each) for each in first):
+                continue
+            remedy = "Raise epsilon or lower n." if request.epsilon else "Set a positive epsilon."
+            yield loops.unverified(request, "Lower n." if request.peaks else remedy)
+        if not (samples := doubted()):
+            continue
+        if request.peaks:
+            error = loops.measure_peaks(samples, request, seconds)
+        else:
+            # The single levels of samples that differ average out, and must not count.
+            varies = len(samples) > 1 or count == 1
+            epsilon = max(request.epsilon, varies * loops.smooth_epsilon(samples[0], len(samples)))
+            if epsilon not in errors:
+                each = max(seconds / len(requests), _LEAST_SECONDS)
+                errors[epsilon] = loops.measure(samples, replace(request, epsilon=epsilon), each)
+            error = errors[epsilon]
+        yield from loops.in_words(error, request, "these graphs", remedy)
+
+
+def _has_right_method(experiment: Experiment, request: Request, operator: Operator) -> bool:
+    asked = experiment.request(request.epsilon)
+    if request.peaks:
+        asked = solving.at_peaks(request, operator.typical)
+    return any(auto.choices(Outline.of(operator), replace(asked, is_one_off=False)))
+
+
+def _levels(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterator[Finding]:
+    """For each ε, what follows from its being far below the spacing of levels."""
+    rows, lam = ensemble.footprint().rows, experiment.grid.lam
+    # Any other method would cost the run's start a compilation, so a small sample is diagonalised.
+    is_cavity = experiment.method == "cavity"
+    sizes = (levels.ROWS, 1000) if is_cavity or 0 in experiment.epsilons else (400, 343)
+    drawn = trial_operators(experiment, _smaller(ensemble, sizes), 4)
+    if (first := next(drawn, None)) is None:
+        return
+    request = Request(lam=lam, engine=experiment.engine, method="cavity" if is_cavity else "auto")
+    others = cache(lambda: list(drawn))
+    broad = cache(lambda: levels.broad_density(first, request))
+
+    @cache
+    def in_levels(by_cavity: bool) -> float:
+        """The fraction of the eigenvalues that show as levels at chance positions, not as bands."""
+        if by_cavity:
+            return levels.localized_fraction(iter([first, *others()]), request, seconds)
+        return float(not _never_vary([first, *others()]))
+
+    for epsilon in experiment.epsilons:
+        if epsilon >= levels.broad_epsilon(first):
+            continue
+        mean = levels.Mean(rows, experiment.samples, levels.usual(broad()))
+        if epsilon == 0:
+            if fraction := in_levels(True):
+                count = "use" if experiment.resolvent else "set resolvent = true and use"
+                enough = mean.enough_epsilon(first)
+                remedy = f"Set epsilon = {enough:g} or more, or {count} `integrated`."
+                yield levels.lacks_localized(fraction, remedy)
+            continue
+        if mean.has_too_few(epsilon) and (fraction := in_levels(is_cavity)):
+            yield mean.too_few(epsilon, fraction, first)
+        if experiment.localization and is_cavity:
+            asked = replace(request, epsilon=epsilon)
+            yield from levels.ipr_below_spacing(first, asked, broad(), rows)
+
+
+def _finite_points(experiment: Experiment) -> list[Ensemble]:
+    return [each for _, each in experiment.ensemble.points() if not each.is_infinite]
+
+
+def _smaller(ensemble: Ensemble, sizes: tuple[int, int]) -> Ensemble:
+    """The ensemble at one of these sizes, a square and a cube. Densities hardly depend on n."""
+    rows, n = ensemble.footprint().rows, ensemble.parameters().get("n")
+    if rows > 1.5 * sizes[0] and n == rows:
+        for size in sizes:
+            with suppress(InputError):
+                return ensemble.at(n=size)
+    return ensemble
+
+
+def _samples(ensemble: Ensemble) -> int:
+    return int(np.clip(_ROWS // ensemble.footprint().rows, 1, _MOST_SAMPLES))
+
+
+def _never_vary(samples: list[Operator]) -> bool:
+    """Whether there are several, and all are the same matrix."""
+    first, *others = [each.matrix for each in samples] or [None]
+    return bool(others) and all(
+        np.array_equal(getattr(first, part), getattr(each, part))
+        for each in others
+        for part in ("indices", "indptr", "data")
+    )
+
+
+def _size(ensemble: Ensemble) -> int:
+    _, nodes, entries = ensemble.footprint()
+    return nodes + entries
+
+
+def _spread(points: list[Ensemble], count: int) -> list[Ensemble]:
+    places = np.linspace(0, len(points) - 1, min(count, len(points)))
+    return [points[k] for k in places.round().astype(int)]
+
+
+def _for_all_points(findings: list[Finding], tried: int) -> list[Finding]:
+    """One finding of each kind and ε for the whole sweep, since untried points may have it too."""
+    general = []
+    for key in dict.fromkeys((each.kind, each.epsilon) for each in findings):
+        alike = [each for each in findings if (each.kind, each.epsilon) == key]
+        worst = max(alike, key=lambda each: each.fraction)
+        where = place_in_words(worst.parameters)
+        count = f"This holds at {len(alike)} of the {tried} points tried, and most at {where}."
+        general.append(replace(worst, message=f"{worst.message} {count}", parameters={}))
+    return general

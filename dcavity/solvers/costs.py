@@ -13,7 +13,7 @@ DRAW = 1e-3
 DRAW_ITEM = 1e-7
 
 # The trials before a run
-TRIAL = 5e-3  # for each matrix
+TRIAL = 0.02  # for each point of a sweep
 TRIAL_ITEM = 3e-7
 TRIAL_ON_AXIS = 0.04  # further, at ε = 0
 

@@ -13,8 +13,8 @@ METHODS = ("cavity", "lanczos", "exact", "elimination")
 class Method(Protocol):
     """What a method's folder provides. Importing it must not import numba.
 
-    For `auto` it may add ``least_seconds(outline, request)``, a cheap lower bound on its time.
-    If it is not right on every graph it must add ``expected_error(operator, request, rho)``.
+    `auto` trusts every method but the cavity method on any graph, so a new one must be exact or
+    return `rho_stderr`.
     """
 
     def refusal(self, request: Request) -> str:
@@ -22,6 +22,9 @@ class Method(Protocol):
 
     def cost(self, outline: Outline, request: Request) -> Cost:
         """Its time and memory. The time is infinite if it would refuse this matrix."""
+
+    def least_seconds(self, outline: Outline, request: Request) -> float:
+        """A lower bound on its time that is cheap to find."""
 
     def solve(self, operator: Operator, request: Request, progress: Progress | None) -> Arrays:
         """`rho`, `converged`, `sweeps` and all that the request asks for at its λ.

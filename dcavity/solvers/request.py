@@ -30,6 +30,7 @@ class Request:
     localization: bool = False
     max_degree: int = 10
     diagonalize: bool = False
+    extremes: int = 0
     peaks: tuple[float, ...] = ()
     peak_epsilon: float | None = None  # eigenvalues closer than this make one peak
     atoms_only: bool = False  # errors of order one in the continuous part do no harm
@@ -54,6 +55,8 @@ class Request:
                 isinstance(value, Integral) and int(value) >= least
             ):
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        if isinstance(k := self.extremes, bool) or not (isinstance(k, Integral) and k >= 0):
+            raise InputError(f"extremes must be a number of eigenvalues, such as 5, not {k!r}.")
         for name in ("resolvent", "localization"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")

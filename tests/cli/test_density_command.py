@@ -125,7 +125,7 @@ def test_doubts_reach_the_terminal():
     Path("triangle.txt").write_text("1 2\n2 3\n3 1\n")
     done = command("triangle.txt", "--method", "cavity")
     assert done.returncode == 0
-    assert "--method lanczos" in done.stderr
+    assert "--method auto" in done.stderr
 
 
 def test_the_summary_counts_unconverged_points():

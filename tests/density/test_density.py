@@ -108,7 +108,7 @@ SPECTRA = {
 } | {name: (adjacency(nx.gnm_random_graph(100, 150, seed=1)), name) for name in OPERATORS}
 
 
-@pytest.mark.filterwarnings("ignore:this graph has short loops")
+@pytest.mark.filterwarnings("ignore:Loops in this graph")
 @pytest.mark.parametrize("method", ["cavity", "exact"])
 @pytest.mark.parametrize("case", SPECTRA)
 def test_the_defaults_cover_and_resolve_the_spectrum(case, method):
@@ -131,7 +131,7 @@ def test_the_defaults_follow_the_scale(factor, operator, power, method):
     np.testing.assert_allclose(scaled.rho * factor**power, plain.rho, rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:this graph has short loops")
+@pytest.mark.filterwarnings("ignore:Loops in this graph")
 def test_either_default_adapts_to_the_other_setting():
     hub = adjacency(nx.star_graph(400))
     assert spectral_density(hub, np.linspace(0, 2, 201), operator="laplacian").epsilon == 0.01

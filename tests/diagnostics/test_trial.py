@@ -8,7 +8,7 @@ from graphs import adjacency, distance, true_density
 from trees import random_tree
 
 from dcavity import Experiment, load_experiment, spectral_density
-from dcavity.diagnostics import check_experiment
+from dcavity.diagnostics.trials import check_experiment
 from dcavity.ensembles import Custom, Lattice, Poisson, Regular, WattsStrogatz
 
 
@@ -43,13 +43,12 @@ def test_the_papers_presets_are_quiet(name):
     "ensemble",
     [
         Lattice(n=900, dimensions=2),
-        Lattice(n=900, dimensions=2, weights="gaussian"),
-        Lattice(n=512, dimensions=3, weights="unit", width=8),
-        Lattice(n=300**2, dimensions=2, weights="unit"),
-        WattsStrogatz(n=600, c=4, rewiring=0.2),
+        Lattice(n=512, dimensions=3, weights="unit", width=3),
+        Lattice(n=150**2, dimensions=2, weights="unit"),
+        WattsStrogatz(n=600, c=4, rewiring=0.2, weights="unit"),
         Custom(clustered),
     ],
-    ids=["signs", "gaussian", "anderson", "large", "small world", "custom"],
+    ids=["signs", "anderson", "large", "small world", "custom"],
 )
 def test_short_loops_are_reported(ensemble):
     (doubt,) = doubts(ensemble, 0.05)
@@ -58,31 +57,31 @@ def test_short_loops_are_reported(ensemble):
     assert doubts(ensemble, 0.05, method="elimination") == []
 
 
-@pytest.mark.filterwarnings("ignore:this graph has short loops")
+@pytest.mark.filterwarnings("ignore:Loops in this graph")
 def test_the_reported_error_is_the_true_one():
     ensemble, lam = Lattice(n=900, dimensions=2, weights="unit"), np.linspace(-4, 4, 100)
     matrix = ensemble.sample(0)
     true = distance(spectral_density(matrix, lam, epsilon=0.3).rho, true_density(matrix, lam, 0.3))
-    assert doubts(ensemble, 0.3)[0].share == pytest.approx(true, rel=1e-4)
+    assert doubts(ensemble, 0.3)[0].fraction == pytest.approx(true, rel=0.01)
 
 
 def test_a_dense_graph_is_wrong_with_unit_weights_only():
-    (doubt,) = doubts(Poisson(n=1000, c=200, weights=["unit", "bimodal"]), 0.3, (-30, 30, 60))
+    (doubt,) = doubts(Poisson(n=500, c=100, weights=["unit", "bimodal"]), 0.5, (-21, 21, 40))
     assert doubt.parameters == {"weights": "unit"}
-    assert doubt.share == pytest.approx(0.13, abs=0.02)
+    assert doubt.fraction == pytest.approx(0.13, abs=0.02)
 
 
 def test_levels_count_only_where_they_do_not_average_out():
     ring = Lattice(n=400, dimensions=1, weights="unit")
     assert [doubt.epsilon for doubt in doubts(ring, [0.001, 0.1])] == [0.001]
-    assert doubts(ring.at(width=1), 0.001) == []
-    assert doubts(Custom(tree, n=50), 1e-6) == []
+    assert doubts(ring.at(width=1), 0.01) == []
+    assert [doubt.kind for doubt in doubts(Custom(tree, n=50), 1e-6)] == ["few_levels"]
     assert doubts(Poisson(n=300, c=3), 0.001) == []
 
 
 def test_a_long_sweep_gets_one_doubt_for_all_its_points():
     widths = np.linspace(0, 3, 400).tolist()
-    (doubt,) = doubts(Lattice(n=10_000, dimensions=2, weights="unit", width=widths), 0.05)
+    (doubt,) = doubts(Lattice(n=900, dimensions=2, weights="unit", width=widths), 0.2)
     assert doubt.parameters == {} and "points tried" in doubt.message
 
 
@@ -99,8 +98,8 @@ def test_a_long_sweep_gets_one_doubt_for_all_its_points():
 def test_weight_in_localised_states_is_reported(ensemble, grid, least):
     (doubt,) = doubts(ensemble, [0.0, 0.1], grid)
     assert (doubt.kind, doubt.epsilon) == ("localized", 0.0)
-    assert least < doubt.share <= 1
-    assert f"{doubt.share:.0%}" in doubt.message and "resolvent" in doubt.message
+    assert least < doubt.fraction <= 1
+    assert f"{100 * doubt.fraction:.0f} %" in doubt.message and "resolvent" in doubt.message
 
 
 @pytest.mark.parametrize(

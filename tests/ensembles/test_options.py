@@ -11,8 +11,8 @@ from scipy import stats
 from trees import relative_l1
 
 from dcavity import AccuracyWarning, InputError, laws, spectral_density
+from dcavity.diagnostics.surprises import warn_of_surprises
 from dcavity.ensembles import Covariance, Custom, DegreeTable, Poisson, Regular, as_ensemble
-from dcavity.ensembles.surprises import warn_of_surprises
 
 PARETO = {"distribution": "pareto", "b": 1.5}
 

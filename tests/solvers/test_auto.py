@@ -1,5 +1,6 @@
 """`method="auto"` is within 1 % of dense linear algebra, or says that it is not."""
 
+import re
 import subprocess
 import sys
 
@@ -7,14 +8,24 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from graphs import OPERATORS, adjacency, distance, shared, true_density, true_local, weighted_tree
+from graphs import (
+    OPERATORS,
+    adjacency,
+    distance,
+    honeycomb,
+    laves,
+    shared,
+    subdivided,
+    true_density,
+    true_local,
+    weak_links,
+    with_twins,
+)
 from trees import random_tree
 
-from dcavity import AccuracyWarning, InputError, read_matrix, spectral_density
+from dcavity import AccuracyWarning, InputError, peak_weights, read_matrix, spectral_density
 from dcavity.ensembles import Lattice, Poisson, Regular
-from dcavity.operators import build_operator
-from dcavity.solvers import auto, cavity
-from dcavity.solvers.request import Request
+from dcavity.solvers import auto, solving
 
 LAM = np.linspace(-6, 6, 61)
 
@@ -23,20 +34,15 @@ def by_auto(matrix, lam=LAM, epsilon=0.05, **options):
     return spectral_density(matrix, lam, epsilon=epsilon, method="auto", **options)
 
 
-def subdivided(graph, pieces):
-    result = nx.Graph()
-    for a, b in graph.edges:
-        nx.add_path(result, [a, *((a, b, k) for k in range(pieces - 1)), b])
-    return adjacency(result)
-
-
 GRAPHS = {
     "lattice": lambda: Lattice(n=1600, dimensions=2, weights="unit").sample(0),
     "geometric": lambda: adjacency(nx.random_geometric_graph(1500, 0.04, seed=0)),
     "random": lambda: Poisson(n=1500, c=3).sample(0),
     "dense": lambda: Poisson(n=1100, c=150, weights="unit").sample(0) / 10,
     "copies": lambda: sp.block_diag([Regular(n=200, c=3).sample(0)] * 12),
-    "long loops": lambda: subdivided(nx.grid_2d_graph(10, 10, periodic=True), 9),
+    "long loops": lambda: subdivided(adjacency(nx.grid_2d_graph(10, 10, periodic=True)), 9),
+    "weak links": lambda: weak_links(honeycomb(20, 30)),
+    "crystal": lambda: laves(7),
     "tree": lambda: random_tree(1500, 0),
 }
 
@@ -58,19 +64,29 @@ def test_local_densities_are_within_one_percent(operator):
     assert distance(result.rho_local, true_local(matrix, lam, 0.05, operator)) < 0.01
 
 
-def test_a_large_random_graph_gets_the_cavity_method_unless_single_nodes_are_wanted():
-    matrix = Poisson(n=20_000, c=3).sample(0)
-    assert by_auto(matrix, epsilon=0.02).method == "cavity"
-    assert by_auto(matrix, epsilon=0.1, local=[7]).method == "lanczos"
+def test_the_cavity_method_is_taken_on_forests_alone():
+    assert by_auto(random_tree(20_000, 0), epsilon=1e-3).attrs["method"] == "cavity"
+    result = by_auto(Poisson(n=20_000, c=3).sample(0), epsilon=0.1)
+    assert result.method == "lanczos"
+    assert result.expected_error == pytest.approx(result.rho_stderr.sum() / result.rho.sum())
 
 
-@pytest.mark.parametrize("epsilon", [0.02, 0.1])
-@pytest.mark.parametrize("ensemble", [Poisson(n=1200, c=3), Regular(n=1200, c=5, weights="unit")])
-def test_the_cavity_methods_expected_error_is_a_fair_bound(ensemble, epsilon):
-    matrix = ensemble.sample(1)
-    rho = spectral_density(matrix, LAM, epsilon=epsilon).rho.values
-    expected = cavity.expected_error(build_operator(matrix), Request(lam=LAM, epsilon=epsilon), rho)
-    assert 1 < expected / distance(rho, true_density(matrix, LAM, epsilon)) < 5
+def test_a_few_twins_show_in_a_narrow_window():
+    matrix, lam = with_twins(Regular(n=2000, c=3, weights="unit").sample(0), 8), np.array([0.0])
+    assert distance(by_auto(matrix, lam, 0.01).rho, true_density(matrix, lam, 0.01)) < 0.01
+    assert peak_weights(matrix, 0, method="auto").item() == pytest.approx(8 / 2008, rel=1e-4)
+
+
+def test_the_zero_mode_of_a_laplacian_is_weighed():
+    matrix = Regular(n=1500, c=3, weights="unit").sample(0)
+    found = peak_weights(matrix, 0, operator="laplacian", method="auto")
+    assert found.item() == pytest.approx(1 / 1500, rel=1e-4)
+
+
+def test_a_long_solve_is_announced(monkeypatch, caplog):
+    monkeypatch.setattr(solving, "_LONG_SECONDS", 0)
+    by_auto(GRAPHS["random"]())
+    assert re.search(r"expects about \d+ s.*random, method='cavity'", caplog.text)
 
 
 @pytest.mark.parametrize("name", ["minnesota.mat", "out.opsahl-powergrid", "jagmesh7.mtx"])
@@ -79,14 +95,14 @@ def test_networks_with_small_cuts_get_elimination(name):
 
 
 def test_it_says_when_no_method_is_right(monkeypatch):
-    matrix = GRAPHS["lattice"]()
-    with pytest.warns(AccuracyWarning, match="no method is within 1%.*ε = 0"):
+    matrix = Poisson(n=3000, c=4).sample(0)
+    with pytest.warns(AccuracyWarning, match="unverified.*ε = 0"):
         assert by_auto(matrix, [0.5], epsilon=0).method == "cavity"
-    assert by_auto(weighted_tree(), [0.5], epsilon=0).rho == 0
+    assert by_auto(nx.star_graph(3), [0.5], epsilon=0).expected_error == 0
     monkeypatch.setattr(auto, "_LITTLE", 0)
     monkeypatch.setattr(auto, "available_memory", lambda: 0)
-    with pytest.warns(AccuracyWarning, match="no method is within 1%.*memory"):
-        assert by_auto(matrix).expected_error > 0.1
+    with pytest.warns(AccuracyWarning, match="unverified.*memory"):
+        assert np.isnan(by_auto(matrix).expected_error)
 
 
 def test_probes_belong_to_one_method():

@@ -14,11 +14,10 @@ and one of two engines iterates until the rules of `convergence` are met.
 from typing import Any
 
 from dcavity.solvers import costs
-from dcavity.solvers.cavity.accuracy import expected_error
 from dcavity.solvers.cavity.density import solve
 from dcavity.solvers.request import Cost, Outline, Request
 
-__all__ = ["cost", "expected_error", "least_seconds", "refusal", "settings", "solve"]
+__all__ = ["cost", "least_seconds", "refusal", "settings", "solve"]
 
 
 def refusal(request: Request) -> str:

@@ -1,14 +1,32 @@
-"""`check=True` against the true distance between the cavity density and diagonalisation."""
+"""The measured loop error, against the true distance from diagonalisation."""
 
 import warnings
 
 import networkx as nx
 import numpy as np
 import pytest
-from graphs import OPERATORS, adjacency, distance, shared, true_density, true_local, weighted_tree
+import scipy.sparse as sp
+from graphs import (
+    OPERATORS,
+    adjacency,
+    distance,
+    honeycomb,
+    laves,
+    rings,
+    shared,
+    subdivided,
+    true_density,
+    true_local,
+    weak_links,
+    weighted_tree,
+    with_leaves,
+)
 
 from dcavity import AccuracyWarning, read_matrix, spectral_density
-from dcavity.density import loops
+from dcavity.density import as_operator
+from dcavity.diagnostics import limits, loops
+from dcavity.diagnostics.findings import percent
+from dcavity.diagnostics.screen import screen
 from dcavity.ensembles import Covariance, Poisson, PowerLaw, Regular
 
 GRAPHS = {
@@ -19,9 +37,9 @@ LAM = np.linspace(-4, 6, 51)
 
 
 @pytest.fixture(params=["diagonalised", "sampled"])
-def route(request, monkeypatch):
+def reference(request, monkeypatch):
     if request.param == "sampled":
-        monkeypatch.setattr(loops, "DENSE_SIZE", 0)
+        monkeypatch.setattr(loops, "_REFERENCES", ["lanczos"])
 
 
 def checked(matrix, lam=LAM, epsilon=0.2, **options):
@@ -34,7 +52,7 @@ def checked(matrix, lam=LAM, epsilon=0.2, **options):
 
 @pytest.mark.parametrize("operator", OPERATORS)
 @pytest.mark.parametrize("graph", GRAPHS)
-def test_the_estimate_meets_its_bound(route, graph, operator):
+def test_the_estimate_meets_its_bound(reference, graph, operator):
     true = true_density(GRAPHS[graph], LAM, 0.2, operator)
     for seed in range(2):
         result, said = checked(GRAPHS[graph], operator=operator, seed=seed)
@@ -71,8 +89,9 @@ def test_noise_is_discounted():
     assert checked(graph, np.linspace(-2, 2, 81), 0.1)[0].loop_error < 0.01
 
 
-@pytest.mark.parametrize("epsilon", [0, 1e-5])
-def test_too_small_a_broadening_is_checked_at_a_larger_one(route, epsilon):
+@pytest.mark.parametrize("epsilon", [0, 1e-14])
+def test_too_small_a_broadening_is_checked_at_a_larger_one(monkeypatch, epsilon):
+    monkeypatch.setattr(loops, "_REFERENCES", ["exact"])
     matrix = GRAPHS["clustered"]
     result, said = checked(matrix, LAM + 0.01, epsilon)
     wider = result.loop_error_epsilon
@@ -90,10 +109,16 @@ def test_a_long_uneven_grid_is_weighted_as_a_whole():
     assert result.loop_error == pytest.approx(true, rel=0.1)
 
 
-def test_an_imprecise_estimate_says_so(monkeypatch):
-    monkeypatch.setattr(loops, "DENSE_SIZE", 0)
-    monkeypatch.setattr(loops, "_MAX_PROBES", 32)
-    assert "uncertain" in checked(GRAPHS["tree-like"], [0.5])[1]
+def test_what_cannot_be_measured_is_not_passed(monkeypatch):
+    monkeypatch.setattr(loops, "_REFERENCES", [])
+    with pytest.warns(AccuracyWarning, match="could not be measured"):
+        assert np.isnan(spectral_density(GRAPHS["clustered"], LAM).loop_error)
+
+
+def test_long_loops_are_not_lost_at_the_larger_broadening(monkeypatch):
+    monkeypatch.setattr(limits, "SECONDS", 0.15)
+    with pytest.warns(AccuracyWarning, match="Loops"):
+        spectral_density(rings(3000, 3), np.linspace(-1, 1, 500), epsilon=2e-4)
 
 
 LOOPY = {
@@ -104,14 +129,41 @@ LOOPY = {
     "dense": lambda: Poisson(n=500, c=100, weights="unit").sample(0),
     "rings": lambda: nx.disjoint_union_all([nx.cycle_graph(12)] * 9),
     "triangle": lambda: nx.cycle_graph(3),
-    "roads": lambda: read_matrix(shared("minnesota.mat")),
+    "second neighbours": lambda: (a := honeycomb(20, 20)) + 0.04 * a @ a,
+    "loops of 12": lambda: subdivided(honeycomb(14, 14), 2),
+    "rings of 40": lambda: rings(40, 20),
+    "small crystal": lambda: laves(5),
+    "weak links": lambda: weak_links(honeycomb(20, 20)),
+    "weak links between leaves": lambda: weak_links(with_leaves(honeycomb(12, 12), 3)),
+    "union": lambda: sp.block_diag([honeycomb(10, 10), Regular(n=1000, c=3).sample(0)]),
+    "rank one": lambda: np.outer(*2 * [np.random.default_rng(0).choice([-0.1, 0.1], 200)]),
 }
 
 
 @pytest.mark.parametrize("graph", LOOPY)
-def test_short_loops_are_noticed_without_the_check(engine, graph):
-    with pytest.warns(AccuracyWarning, match="short loops.*method='auto'"):
-        spectral_density(LOOPY[graph](), [0.4], epsilon=0.05, engine=engine)
+def test_loops_are_measured_without_the_check(graph):
+    matrix = as_operator(LOOPY[graph]())[0].matrix
+    with pytest.warns(AccuracyWarning, match="Loops in this graph.*method='auto'") as said:
+        result = spectral_density(matrix, LAM, epsilon=0.03)
+    true = distance(result.rho, true_density(matrix, LAM, 0.03))
+    assert result.loop_error == pytest.approx(true, abs=0.01)
+    assert f"about {percent(result.loop_error)}" in str(said[0].message)
+    assert said[0].filename == __file__
+
+
+def test_the_screen_needs_no_compiler():
+    for matrix in (honeycomb(12, 12), Poisson(n=400, c=3, weights="gaussian").sample(0)):
+        operator = as_operator(matrix)[0]
+        assert screen(operator, compiled=False) is screen(operator)
+
+
+def test_a_small_region_is_measured_if_its_nodes_are_asked_for():
+    region, lam = honeycomb(6, 6), np.linspace(-3, 3, 13)
+    matrix = sp.block_diag([Regular(n=30_000, c=3).sample(0), region])
+    with pytest.warns(AccuracyWarning, match="local densities by about"):
+        result = spectral_density(matrix, lam, epsilon=0.2, local=range(30_000, 30_072))
+    true = distance(result.rho_local, true_local(region, lam, 0.2))
+    assert result.local_loop_error == pytest.approx(true, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -138,11 +190,11 @@ def test_the_local_error_is_reported(nodes):
     result, said = checked(matrix, lam, local=nodes)
     true = distance(result.rho_local, true_local(matrix, lam, 0.2)[result.node])
     assert result.local_loop_error == pytest.approx(true)
-    assert f"local densities by about {true:.0%}" in said
+    assert f"local densities by about {percent(true)}" in said
 
 
 def test_a_sample_of_the_nodes_stands_for_all(monkeypatch):
-    monkeypatch.setattr(loops, "_LOCAL_SECONDS", 0)
+    monkeypatch.setattr(loops, "_SOME_NODES", (64,))
     matrix, lam = GRAPHS["clustered"], LAM[::5]
     result, _ = checked(matrix, lam, local=True)
     true = distance(result.rho_local, true_local(matrix, lam, 0.2))
