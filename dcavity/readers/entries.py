@@ -200,7 +200,7 @@ def from_entries(
 ) -> LabelledMatrix:
     """The matrix that listed entries make. Repeated values add up; a repeated pattern does not."""
     repeats = reading.duplicates or ("merge" if pattern else "sum")
-    opposites = reading.symmetrize or reading.duplicates or "merge"
+    opposites = reading.pair_rule or reading.duplicates or "merge"
     mirror = MIRRORS[symmetry]
     matrix, notes = assemble(entries, mirror=mirror, repeats=repeats, opposites=opposites)
     reading.notes += notes

@@ -197,7 +197,7 @@ def _choose_file(names: list[str], kind: str, reading: Reading) -> str:
     elif len(data) == 1:
         found = data
     else:
-        found = _likely_files([path for path in data if not _is_node_data(path)])
+        found = _likely_files([path for path in data if not _NODE_SUFFIX.search(_stem(path.name))])
     if not found:
         rest = f", only {listed(paths)}. If one of these is it, name it with {option('variable')}"
         raise InputError(f"the archive holds no matrix{rest * bool(paths)}.")
@@ -215,11 +215,6 @@ def _choose_file(names: list[str], kind: str, reading: Reading) -> str:
 def _stem(name: str) -> str:
     """A file's name in lower case, without the suffixes that say nothing of its content."""
     return re.sub(r"^.*/|(\.(txt|csv|tsv|dat|mtx|npy|json|mat|xlsx|gz|bz2|xz))+$", "", name.lower())
-
-
-def _is_node_data(path: PurePosixPath) -> bool:
-    stem = _stem(path.name)
-    return bool(_NODE_SUFFIX.search(stem) or _NODE_WORD.fullmatch(stem))
 
 
 def beside_node_data(names: list[str]) -> str | None:
@@ -252,4 +247,7 @@ def _likely_files(paths: list[PurePosixPath]) -> list[PurePosixPath]:
     ]
     edges = [path for path in paths if re.search(r"(?i)(?<![a-z])edge(s|_?list)", path.name)]
     alone = beside_node_data([str(path) for path in paths])
-    return konect or suite_sparse or edges or [p for p in paths if alone in (None, str(p))]
+    rest = [path for path in paths if alone in (None, str(path))]
+    if len(rest) > 1:
+        rest = [path for path in rest if not _NODE_WORD.fullmatch(_stem(path.name))]
+    return konect or suite_sparse or edges or rest

@@ -79,7 +79,7 @@ def from_edges(
     parts = []
     for listed, mirror in (edges, np.positive), (arcs, None):
         entries = listed.entries(size, reading, lambda node: quote(labels[node]))
-        opposites = rule if parallel else reading.symmetrize or rule
+        opposites = rule if parallel else reading.pair_rule or rule
         part, notes = assemble(entries, mirror=mirror, repeats=rule, opposites=opposites)
         parts.append(part)
         reading.notes += notes
@@ -90,6 +90,8 @@ def from_edges(
             )
     if not arcs:
         return LabelledMatrix(parts[0], tuple(reading.notes), labels)
+    if reading.symmetrize == "geometric":
+        return reading.result(parts[0] + parts[1], labels)
     directed = reading.result(parts[1], labels)
     return LabelledMatrix(parts[0] + directed.tocsr(), directed.notes, labels)
 

@@ -70,6 +70,11 @@ class Reading:
         """Whether the user wants the weights ignored."""
         return self.weight is not None and self.weight.lower() == "none"
 
+    @property
+    def pair_rule(self) -> str | None:
+        """How to combine the weights listed for one pair. The geometric rule needs two directions."""
+        return None if self.symmetrize == "geometric" else self.symmetrize
+
     def result(
         self,
         matrix: sp.csr_array,
@@ -79,7 +84,9 @@ class Reading:
         """The end of reading a whole matrix, which is symmetrised if the user asked for it."""
         if self.symmetrize is not None and column_labels is None:
             before, matrix = matrix, symmetrized(matrix, self.symmetrize)
-            changed = ", which changes the spectrum" * ((before != matrix).nnz > 0)
+            changed = ", which changes the spectrum" * bool(
+                self.pair_rule and (before != matrix).nnz
+            )
             self.notes.append(f"symmetrised by {self.symmetrize}{changed}")
         return LabelledMatrix(matrix, tuple(self.notes), labels, column_labels)
 

@@ -273,8 +273,9 @@ def read_matrix(
     path : str, path, pandas.DataFrame or networkx.Graph
         An edge list, adjacency list or dense table in text or .xlsx; or a file of Matrix Market,
         Harwell-Boeing, numpy, scipy, MATLAB, Octave, GML, GraphML, GEXF, Pajek, METIS or DIMACS.
-    symmetrize : {"mean", "sum", "max"}, optional
+    symmetrize : {"mean", "sum", "max", "geometric"}, optional
         How to combine A_ij with A_ji, or the weights that an edge list gives for one pair.
+        "geometric" takes √(A_ij A_ji), which keeps the spectrum of a reversible Markov matrix.
     duplicates : {"sum", "merge"}, optional
         Whether repeated entries add up, or are one entry. By default those of a matrix with values
         add up, and those of a pattern or an edge list merge.

@@ -219,3 +219,20 @@ def test_a_triangle_of_a_network_is_no_rectangle(read, graph):
     one, other = np.array(graph.edges).T
     weights = np.random.default_rng(1).normal(size=len(one))
     assert read(lines(one, other, weights)).shape == (len(graph), len(graph))
+
+
+def test_a_name_is_one_node_however_its_accent_is_typed(read):
+    matrix = read(",Bob,Zoe\u0308,Ann\nAnn,1,0,0\nBob,0,2,1\nZo\u00eb,2,0,0\n")
+    np.testing.assert_array_equal(dense(matrix), [[0, 1, 0], [1, 0, 2], [0, 2, 0]])
+
+
+def test_the_geometric_rule_keeps_the_spectrum_of_a_listed_markov_chain(read):
+    markov = sp.coo_array(np.array([[0.5, 0.5, 0], [0.1, 0, 0.9], [0, 1, 0]]))
+    listed = lines(markov.row + 1, markov.col + 1, markov.data)
+    expected = np.sort(np.linalg.eigvals(markov.toarray()))
+    for text in "from to weight\n" + listed, "*Vertices 3\n*Arcs\n" + listed:
+        matrix = read(text, symmetrize="geometric")
+        np.testing.assert_allclose(np.linalg.eigvalsh(dense(matrix)), expected)
+        assert "changes the spectrum" not in repr(matrix)
+    triangle = written(scipy.io.mmwrite, sp.coo_array(PATH), symmetry="symmetric")
+    np.testing.assert_array_equal(dense(read(triangle, symmetrize="geometric")), PATH)

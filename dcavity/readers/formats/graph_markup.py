@@ -116,10 +116,8 @@ def read_graphml(text: str, reading: Reading) -> LabelledMatrix:
 
     is_directed_graph = graph.get("edgedefault") == "directed"
     add(graph)
-    inner = graph.findall(".//{*}graph/{*}node")
-    if len(graph.findall(".//{*}graph/{*}edge")) + len(graph.findall("{*}edge")) > len(
-        links
-    ) or any(node.get("id") not in nodes for node in inner):
+    inner, edges = graph.findall(".//{*}graph/{*}node"), root.findall(".//{*}graph/{*}edge")
+    if len(edges) > len(links) or any(node.get("id") not in nodes for node in inner):
         raise InputError("the GraphML file nests graphs within nodes. Save it as a flat graph.")
     reading.notes += ["counted each group of nodes as one more node"] * bool(inner)
     return from_links(nodes, links, "GraphML", reading)

@@ -254,8 +254,7 @@ def read_labels(
 
     words, notes = _decoded(distinct.tolist(), show)
     reading.notes += [note for note in notes if note not in reading.notes]
-    # One name may be typed with composed or combining accents, plain or no-break spaces.
-    words = [unicodedata.normalize("NFC", word).replace("\u00a0", " ") for word in words]
+    words = list(map(normalised, words))
     numbers = None if reading.text_labels else _whole_numbers(words, np.bincount(codes), show)
     if numbers is None:
         _point_out_look_alikes(words, reading)
@@ -263,6 +262,11 @@ def read_labels(
         np.array(words, dtype=object) if numbers is None else numbers, return_inverse=True
     )
     return labels, rank[codes]
+
+
+def normalised(name: str) -> str:
+    """One spelling of a name typed with composed or combining accents, plain or no-break spaces."""
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ")
 
 
 def ranked(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,6 @@ from dcavity.readers.tables.cells import (
     whole_number,
 )
 from dcavity.readers.tables.header import WEIGHT, bare_name, has_known_ends, is_no_weight, matching
-from dcavity.readers.text import as_western
 from dcavity.resources import require_memory
 
 _BYTES_PER_CELL = 80
@@ -138,7 +137,7 @@ def read_block(block: Block, reading: Reading) -> tuple[np.ndarray, list[str] | 
                 "row of this matrix: the file is truncated, or a cell is empty."
             )
         lines.append(line)
-        names += [as_western(cells[left - 1], [])] * block.has_row_names
+        names += [cells[left - 1]] * block.has_row_names
         texts.append(_UNIT.join(cells[left:]))
     if is_plain and (plain := real_table(texts, width, _UNIT)) is not None:
         return plain, names or None

@@ -274,6 +274,8 @@ def from_edge_columns(listed: EdgeColumns, reading: Reading) -> LabelledMatrix:
     matrix = _assemble(entries, listed, bipartite, suspicion, reading)
     if bipartite:
         reading.notes.append("bipartite: {:,} + {:,} nodes".format(*matrix.shape))
+    elif reading.symmetrize == "geometric":
+        return reading.result(matrix, labels)
     mirrored = not bipartite and _note_direction(entries, matrix, listed, reading)
     is_guess = mirrored and reading.bipartite is None and listed.konect != "sym"
     return LabelledMatrix(matrix, tuple(reading.notes), labels, column_labels, is_guess)
@@ -362,11 +364,11 @@ def _size_from_corner(
 def _assemble(
     entries: Entries, listed: EdgeColumns, bipartite: bool, suspicion: list[str], reading: Reading
 ) -> sp.csr_array:
-    repeats = reading.duplicates or reading.symmetrize or "merge"
-    mirror = None if bipartite else np.positive
+    repeats = reading.duplicates or reading.pair_rule or "merge"
+    mirror = None if bipartite or reading.symmetrize == "geometric" else np.positive
     try:
         matrix, notes = assemble(
-            entries, mirror=mirror, repeats=repeats, opposites=reading.symmetrize or repeats
+            entries, mirror=mirror, repeats=repeats, opposites=reading.pair_rule or repeats
         )
     except ConflictError as error:
         # Combining the weights would hide the likelier cause.

@@ -12,7 +12,7 @@ from dcavity.readers.matrix import LabelledMatrix, option, quote
 from dcavity.readers.network import choose_attribute
 from dcavity.readers.options import Reading
 from dcavity.readers.tables import dense
-from dcavity.readers.tables.cells import Table, is_number, open_table, whole_number
+from dcavity.readers.tables.cells import Table, is_number, normalised, open_table, whole_number
 from dcavity.readers.tables.dense import Block
 from dcavity.readers.tables.edge_list import read_edge_list
 from dcavity.readers.text import MAX_ROW, as_western, check_lines, content_lines, line_at
@@ -46,7 +46,10 @@ def read_table(text: str, reading: Reading) -> LabelledMatrix:
 
 def _read_dense(block: Block, reading: Reading) -> LabelledMatrix:
     values, rows = dense.read_block(block, reading)
-    columns = block.names and [as_western(name, []) for name in block.names]
+    rows, columns = (
+        names and [normalised(as_western(name, [])) for name in names]
+        for names in (rows, block.names)
+    )
     return dense.from_dense(values, rows, columns, "dense table", reading)
 
 
