@@ -225,7 +225,7 @@ def choose_variable(shapes: Mapping[str, tuple[int, ...]], reading: Reading) -> 
         found = [reading.variable] * (reading.variable in shapes)
     elif "Problem.A" in shapes:
         found = ["Problem.A"]
-    elif len(shapes) == 1 and min(*shapes.values()) > 0:
+    elif len(shapes) == 1 and all(map(all, shapes.values())):
         found = list(shapes)
     elif not matrices:
         raise InputError(

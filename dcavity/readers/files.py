@@ -197,7 +197,7 @@ def _choose_file(names: list[str], kind: str, reading: Reading) -> str:
     elif len(data) == 1:
         found = data
     else:
-        found = _likely_files([path for path in data if not _NODE_SUFFIX.search(_stem(path.name))])
+        found = _likely_files(data)
     if not found:
         rest = f", only {listed(paths)}. If one of these is it, name it with {option('variable')}"
         raise InputError(f"the archive holds no matrix{rest * bool(paths)}.")
@@ -234,6 +234,8 @@ def beside_node_data(names: list[str]) -> str | None:
 
 def _likely_files(paths: list[PurePosixPath]) -> list[PurePosixPath]:
     """The files that may hold the matrix, by the customs of the collections."""
+    are_namesakes = len({_stem(path.name) for path in paths}) == 1
+    paths = [path for path in paths if not _NODE_SUFFIX.search(_stem(path.name))]
     # x.txt describes x.gml.
     stems = {path.with_suffix("") for path in paths if path.suffix != ".txt"}
     paths = [path for path in paths if path.suffix != ".txt" or path.with_suffix("") not in stems]
@@ -248,6 +250,6 @@ def _likely_files(paths: list[PurePosixPath]) -> list[PurePosixPath]:
     edges = [path for path in paths if re.search(r"(?i)(?<![a-z])edge(s|_?list)", path.name)]
     alone = beside_node_data([str(path) for path in paths])
     rest = [path for path in paths if alone in (None, str(path))]
-    if len(rest) > 1:
+    if not are_namesakes:
         rest = [path for path in rest if not _NODE_WORD.fullmatch(_stem(path.name))]
     return konect or suite_sparse or edges or rest

@@ -72,7 +72,7 @@ class Reading:
 
     @property
     def pair_rule(self) -> str | None:
-        """How to combine the weights listed for one pair. The geometric rule needs two directions."""
+        """How to combine the weights of an undirected pair. "geometric" needs two directions."""
         return None if self.symmetrize == "geometric" else self.symmetrize
 
     def result(

@@ -99,7 +99,8 @@ def read_graphml(text: str, reading: Reading) -> LabelledMatrix:
         return data
 
     nodes: dict[str, dict[str, Any]] = {}
-    links, defaults = [], _defaults(declared["edge"])
+    links: list[Link] = []
+    defaults = _defaults(declared["edge"])
 
     def add(graph: Element) -> None:
         if graph.find("{*}hyperedge") is not None:

@@ -54,8 +54,12 @@ def _read_dense(block: Block, reading: Reading) -> LabelledMatrix:
 
 
 def _has_same_names(block: Block) -> bool:
-    firsts = {row.cells[0] for row in block.sample}
-    return block.has_row_names and len(firsts) > 1 and firsts <= set(block.names or ())
+    firsts = {normalised(row.cells[0]) for row in block.sample}
+    return (
+        block.has_row_names
+        and len(firsts) > 1
+        and firsts <= set(map(normalised, block.names or ()))
+    )
 
 
 def _is_matrix(block: Block, reading: Reading) -> bool:
