@@ -2,6 +2,7 @@
 
 import re
 from importlib.metadata import version as installed_version
+from pathlib import Path
 
 import typer.main
 from sphinx.util.docutils import SphinxDirective
@@ -22,6 +23,7 @@ exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
 
 myst_enable_extensions = ["dollarmath", "deflist"]
 myst_heading_anchors = 3
+smartquotes_action = "qe"  # The two hyphens of a flag are no dash.
 nb_execution_mode = "off"  # The notebooks are committed with their outputs.
 
 default_role = "literal"
@@ -48,6 +50,12 @@ def link_the_pages(app, name, source):
         pages = re.findall(r"(?m)^- \[(.*?)\]\((.*?)\.\w+\)", section)
         entries = "".join(f"{title} <{page}>\n" for title, page in pages)
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}```\n"
+
+
+def hide_internals(app, what, name, thing, skip, options):
+    """Of a class, show only the members that api.md promises."""
+    promised = (Path(app.srcdir) / "api.md").read_text(encoding="utf-8")
+    return skip or (what == "class" and not re.search(rf"[`.]{name}[`(]", promised))
 
 
 def keep_absolute_values(app, what, name, thing, options, lines):
@@ -83,10 +91,11 @@ def describe_command(name, command):
 
 
 def as_markdown(help_text):
-    return re.sub(r"([*_<$]|--)", r"\\\1", (help_text or "").replace("\\[", "["))
+    return re.sub(r"([*_<$])", r"\\\1", (help_text or "").replace("\\[", "["))
 
 
 def setup(app):
     app.connect("source-read", link_the_pages)
     app.connect("autodoc-process-docstring", keep_absolute_values)
+    app.connect("autodoc-skip-member", hide_internals)
     app.add_directive("dcavity-commands", Commands)
