@@ -1,6 +1,7 @@
 """One act of reading: what the user said about the file, and what there is to tell them."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -83,7 +84,10 @@ class Reading:
     ) -> LabelledMatrix:
         """The end of reading a whole matrix, which is symmetrised if the user asked for it."""
         if self.symmetrize is not None and column_labels is None:
-            before, matrix = matrix, symmetrized(matrix, self.symmetrize)
+            # As doubts they name the file, and are not muted with a parser's warnings.
+            with warnings.catch_warnings(record=True, action="always") as raised:
+                before, matrix = matrix, symmetrized(matrix, self.symmetrize)
+            self.doubts += [str(warning.message) for warning in raised]
             changed = ", which changes the spectrum" * bool(
                 self.pair_rule and (before != matrix).nnz
             )

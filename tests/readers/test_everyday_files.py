@@ -236,3 +236,9 @@ def test_the_geometric_rule_keeps_the_spectrum_of_a_listed_markov_chain(read):
         assert "changes the spectrum" not in repr(matrix)
     triangle = written(scipy.io.mmwrite, sp.coo_array(PATH), symmetry="symmetric")
     np.testing.assert_array_equal(dense(read(triangle, symmetrize="geometric")), PATH)
+
+
+def test_the_geometric_rule_warns_of_a_saved_chain_that_is_not_reversible(read):
+    circling = np.array([[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]])
+    with pytest.warns(AccuracyWarning, match="not reversible"):
+        read(written(np.save, circling), symmetrize="geometric")
