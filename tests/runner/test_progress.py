@@ -155,8 +155,8 @@ def test_a_cluster_file_is_taken_and_checked(folder):
 def test_batch_jobs_leave_ctrl_c_alone(folder):
     (folder / "jobs.toml").write_text("kind = 'slurm'\ncores = 1\nmemory = '2GB'")
     script = (
-        "import signal; from dcavity.runner.jobfile import read_job_file\n"
-        "signal.signal(signal.SIGINT, print); read_job_file('jobs.toml')\n"
+        "import signal; from dcavity.runner.backends.cluster_file import read_cluster_file\n"
+        "signal.signal(signal.SIGINT, print); read_cluster_file('jobs.toml')\n"
         "import dask_jobqueue; assert signal.getsignal(signal.SIGINT) is print"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -29,7 +29,7 @@ from running import (
 
 from dcavity.errors import InputError
 from dcavity.runner.backends.base import Demand
-from dcavity.runner.jobfile import read_job_file
+from dcavity.runner.backends.batch_jobs import BatchJobs
 
 pytest.importorskip("cryptography")
 
@@ -83,7 +83,7 @@ def listening(job):
     ],
 )
 def test_each_ready_file_renders_single_threaded_workers_with_tls(folder, kind, directive):
-    script = read_job_file(DEPLOY / f"{kind}.toml").example_job().job_script()
+    script = BatchJobs(DEPLOY / f"{kind}.toml").job_script()
     for words in (directive, "tls://", "--tls-key", "--nthreads 1", "--nworkers 8"):
         assert words in script
     assert "OPENBLAS_NUM_THREADS=1" in script and "VECLIB_MAXIMUM_THREADS=1" in script
@@ -115,7 +115,7 @@ def test_a_dry_run_shows_the_job_script(folder):
 def test_a_bad_cluster_file_is_refused(folder, text, message):
     (folder / "jobs.toml").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_job_file("jobs.toml").require_memory(Demand(10, 1.0, 2**20))
+        BatchJobs("jobs.toml").capacity(Demand(1, 1, memory=2**10, memory_advice=""))
 
 
 @pytest.mark.usefixtures("slurm")

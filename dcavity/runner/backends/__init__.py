@@ -46,7 +46,7 @@ def choose_backend(
         raise InputError(f"timeout must be a positive number of seconds, not {timeout}.")
 
     if cluster is not None:
-        from dcavity.runner.jobs import BatchJobs
+        from dcavity.runner.backends.batch_jobs import BatchJobs
 
         return BatchJobs(cluster, dashboard=dashboard, timeout=timeout)
     if client is not None or scheduler is not None:
