@@ -205,6 +205,8 @@ def _levels(operator: Operator, request: Request) -> tuple[float, float]:
     edges = np.union1d(edges, finer[np.abs(finer) > zero])
     inside, lacking = count(edges)
     lacking[(edges[:-1] < 0) & (edges[1:] > 0)] = 0
+    # An edge that happens to lie on a level must not cancel the other bins.
+    lacking = np.maximum(lacking, -np.maximum(inside, 1))
     solved = ~np.isnan(lacking)
     return float(inside[solved].sum()), float(lacking[solved].sum())
 
