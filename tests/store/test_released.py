@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from running import compute, tiny
+from running import compute, quiet_run, tiny
 
 from dcavity import AccuracyWarning, load_experiment, open_results
 from dcavity.store.status import read_status
@@ -70,6 +70,7 @@ def test_it_is_reused_and_joined():
 def test_a_store_of_the_earlier_auto_extends_with_a_note_and_gives_no_densities(caplog):
     experiment = experiment_in("auto.zarr", samples=3)
     with pytest.warns(AccuracyWarning, match="earlier"):
-        assert compute(experiment, "auto.zarr").written == 1
+        quiet_run(experiment, "auto.zarr").execute()
+    assert open_results("auto.zarr").done.values.tolist() == [True] * 3
     assert compute(experiment, "new", reuse=["auto.zarr"]).reused == {"in part": 3}
     assert "took the cavity method on trust" in caplog.text
