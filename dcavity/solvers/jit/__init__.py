@@ -4,3 +4,11 @@
 numba's extension interface. `cache` and `linking` use its private names, and only ever save time:
 if they fail, kernels compile without them and a warning says so.
 """
+
+import functools
+import logging
+
+
+@functools.cache
+def say_once(message: str) -> None:
+    logging.getLogger("dcavity").warning(message)

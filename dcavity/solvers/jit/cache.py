@@ -6,7 +6,6 @@ kernel has a folder of its own, named after everything that goes into its machin
 """
 
 import hashlib
-import logging
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -14,14 +13,15 @@ from contextlib import suppress
 from numbers import Number
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 import llvmlite
 import numba
 import numpy as np
 from numba.core import caching
+from numba.core.runtime import rtsys
 
-from dcavity.solvers.jit.compiled import say_once
+from dcavity.solvers.jit import say_once
 
 # This folder's functions emit instructions, so their sources stand for them.
 _SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
@@ -69,7 +69,7 @@ def _ingredients(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator
     elif isinstance(value, ModuleType) and value.__name__.startswith("dcavity"):
         inner = map(vars(value).get, names)
     elif isinstance(value, tuple | numba.types.BaseTuple):
-        inner = *value, getattr(value, "instance_class", type(value))
+        inner = *cast(Any, value), getattr(value, "instance_class", type(value))
     elif isinstance(value, type):
         yield value.__module__, getattr(value, "_fields", ())
     elif isinstance(value, np.ndarray | np.generic):
@@ -123,14 +123,15 @@ class _Cache(caching.FunctionCache):
         # A method's kernels are known by its name, and any other by that of its folder.
         self._subject = function.__module__.removeprefix("dcavity.").removeprefix("solvers.")
 
-    def load_overload(self, *arguments: Any) -> Any:  # type: ignore[override]
-        self.is_used, load = True, super().load_overload
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # numba's own version first imports its whole compiler, which takes half a second.
+        rtsys.initialize(target_context)
+        self.is_used, load = True, cast(Any, self)._load_overload
         try:
-            if (compiled := load(*arguments)) is not None:
+            if (compiled := load(sig, target_context)) is not None:
                 return compiled
         except Exception as error:  # unpickling a damaged file can raise anything
-            message = "A file of the kernel cache is unusable (%s)."
-            logging.getLogger("dcavity").warning(message, error)
+            say_once(f"A file of the kernel cache is unusable ({error}).")
             with suppress(OSError):
                 self.flush()  # so that the new kernel replaces it
         subject = self._subject.partition(".")[0]

@@ -2,23 +2,19 @@
 
 import functools
 import gc
-import logging
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
+from dcavity.solvers.jit import say_once
+
 _lock = threading.Lock()
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 
 
-@functools.cache
-def say_once(message: str) -> None:
-    logging.getLogger("dcavity").warning(message)
-
-
-def say_unsupported(what: str, loss: str, error: Exception) -> None:
+def _say_unsupported(what: str, loss: str, error: Exception) -> None:
     say_once(
         f"dcavity's {what} does not work with numba {numba.__version__} ({type(error).__name__}: "
         f"{error}), so {loss}. Results are unaffected."
@@ -31,7 +27,7 @@ def callee_options() -> dict[str, Any]:
     try:
         from dcavity.solvers.jit.linking import OPTIONS
     except Exception as error:
-        say_unsupported("quick compilation", "kernels take longer to compile and to run", error)
+        _say_unsupported("quick compilation", "kernels take longer to compile and to run", error)
         return _OPTIONS
     return _OPTIONS | OPTIONS
 
@@ -67,10 +63,11 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -
     try:
         from dcavity.solvers.jit.cache import compile_with_cache
 
-        return compile_with_cache(numba.njit(**_OPTIONS)(function), signature)
+        dispatcher = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
+        return compile_with_cache(dispatcher, signature)
     except Exception as error:
         compiled = numba.njit(signature, **_OPTIONS)(function)  # the kernel's own faults recur here
-        say_unsupported("kernel cache", "each process compiles anew", error)
+        _say_unsupported("kernel cache", "each process compiles anew", error)
         return compiled
     finally:
         if is_collecting:

@@ -62,7 +62,8 @@ _STUCK, _DAMPING = 48, 0.25
 # The tolerance is divided by these for slow points, unless it is close to rounding already.
 _SLOW, _SLOWEST, _NEAR_AXIS, _TIGHT = 10.0, 30.0, 1e-3, 1e-10
 # For a plain True or False numba would compile a function once more.
-_YES, _NO = np.True_, np.False_
+_YES: Any = np.True_
+_NO: Any = np.False_
 
 _tightened, _usual_sweeps = inline(tightened), inline(usual_sweeps)
 _total_tolerance = inline(total_tolerance)
