@@ -27,12 +27,14 @@ class Accessor:
 
     It takes the Dataset of `dcavity.open_results` or `xarray.open_zarr`, or any selection of it.
     Only samples marked done count, and swept parameters stay as dimensions. Statistics are as
-    lazy as the Dataset, and are computed chunk by chunk.
+    lazy as the Dataset, and are computed chunk by chunk. `plot`, `facets` and `to_csv` also take
+    results without samples: those of one matrix, of the limit, and of the methods below.
 
     A mean comes as a Dataset of three variables: ``rho``, say, its standard error
     ``rho_stderr``, and the number of ``samples`` behind each point. Where a `method` is asked
     for, ``"exact"`` means the stored eigenvalues, and ``"cavity"`` what the experiment's own
-    method computed, whichever that is.
+    method computed, whichever that is. Where a result needs the name of a parameter of your
+    function, such as ``count``, the parameter becomes ``ensemble_count``.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -52,14 +54,14 @@ class Accessor:
         Parameters
         ----------
         name : str
-            Any variable with a value for each sample, such as ``"rho"``, ``"peak_weight"``,
-            ``"integrated"``, ``"rho_typical"`` or ``"ln_rho_histogram"``.
+            Any variable with a value for each sample, such as ``"rho"``, ``"integrated"``,
+            ``"ipr"``, ``"highest"`` or one that your `measure` returned; or ``"gap_ratio"``.
 
         Returns
         -------
         xarray.Dataset
             ``name``, ``name_stderr`` and ``samples``. The error is the scatter of two samples or
-            more. For one sample it is NaN, or for ``rho`` by Lanczos the noise of its probes.
+            more. For one sample it is NaN, unless the sample has an error of its own.
         """
         from dcavity.analysis.means import mean
 
@@ -74,6 +76,7 @@ class Accessor:
             ``"exact"`` bins the stored eigenvalues around each λ. ``"cavity"`` needs no
             eigenvalues but ``resolvent = true``. Its bins lie between the selected points, from
             ``lam_left``, excluded, to ``lam_right``, included, and ``lam`` is their middle.
+            A Dirac peak on an edge thus goes to the left; with ``"exact"``, half goes to each side.
         continuous : bool
             With ``"exact"``, leave out the Dirac peaks. They are recognised as eigenvalues that
             occur more than once, in one sample or in several.
@@ -98,7 +101,8 @@ class Accessor:
             The ends of the interval. Without `stop`, each λ above `start` is one.
         method : {"cavity", "exact"}
             ``"cavity"`` needs ``resolvent = true`` and ends that are points of the grid. At ε > 0
-            it counts under the Lorentzian, which lowers the variance.
+            it counts under the Lorentzian, which lowers the variance. Samples solved by Lanczos
+            are refused, because their noise would pass for variance.
 
         Returns
         -------
@@ -199,6 +203,54 @@ class Accessor:
 
         return distance(self._samples)
 
+    def gap_ratio(self, window: float | None = None) -> xr.Dataset:
+        """The mean ratio of the smaller to the larger of two successive gaps, in bins of λ.
+
+        It is 0.386 where states are localised, and where they are extended 0.531 for a real matrix
+        or 0.600 for a complex one. It needs ``diagonalize = true``. Degenerate levels are left out.
+
+        Parameters
+        ----------
+        window : float, optional
+            The width of the bin around each λ. By default, bins meet halfway between the points.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``gap_ratio``, its error ``gap_ratio_stderr`` from the scatter between samples, and the
+            number of ``samples`` that have a level in the bin.
+
+        Warns
+        -----
+        AccuracyWarning
+            Where several large components mix their levels, which lowers the ratio.
+        """
+        from dcavity.analysis.means import gap_ratio
+
+        return gap_ratio(self._samples, window)
+
+    def mobility_edge(self, dimension: str) -> xr.Dataset:
+        """Where extended states give way to localised ones, as ``transfer_eigenvalue`` crosses 1.
+
+        It needs ``localization = true``, in a store with n = inf or in the result of
+        `dcavity.infinite_size_density`. Finite sizes in the same store play no part.
+
+        Parameters
+        ----------
+        dimension : str
+            ``"lam"`` or a swept parameter. The other dimensions stay.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mobility_edge`` and ``mobility_edge_stderr`` along ``crossing``, in ascending order.
+            The error includes that of interpolating between the grid's points. Where the grid
+            holds no crossing, or no states, the edge is NaN and ``reason`` says why.
+        """
+        from dcavity.analysis.mobility_edge import mobility_edge
+
+        return mobility_edge(self._samples, dimension)
+
     def matrix(self, sample: int | None = None, **parameters: Any) -> sp.csr_array:
         """The matrix behind a sample, drawn again from its seed and checked against the store.
 
@@ -257,7 +309,8 @@ class Accessor:
         """Plot the mean with a band of one standard error: a curve for each point of the sweep.
 
         The store's warnings about these points are written below. ``ln_rho_histogram`` at more
-        than six values of λ is a map.
+        than six values of λ is a map, and ``transfer_eigenvalue`` over two dimensions is a phase
+        diagram, unless `x` is given.
 
         Parameters
         ----------
@@ -266,7 +319,7 @@ class Accessor:
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new pyplot figure.
         x : str, optional
-            The horizontal dimension. By default λ, or a swept parameter if one λ is selected.
+            The horizontal dimension. By default λ, or else the variable's own or a swept one.
         log : bool
             A logarithmic vertical axis, for the tails.
         exact : bool, optional

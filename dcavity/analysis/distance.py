@@ -1,4 +1,18 @@
-"""How far the computed density is from diagonalisation, and how far chance alone would put it."""
+"""How far the computed density is from diagonalisation, and how far chance alone would put it.
+
+Both methods see the same matrices, so the noise is that of their difference, sample by sample. It
+leaves out the solver's tolerance, so on a forest a tiny distance can lie above it.
+
+At ε = 0 the cavity method gives point values of the continuous part, which a histogram is not.
+Three steps make them alike, and none looks at the cavity values:
+
+1. Eigenvalues that occur more than once are Dirac peaks, and are removed. A peak whose position
+   differs from sample to sample, as in small components with Gaussian weights, does not recur. It
+   stays, and the distance then shows that the cavity density lacks its weight.
+2. The rest are counted in the central third of each bin.
+3. A point is left out if it lies on a peak, or if that count differs from the whole bin's by more
+   than three standard errors. That happens by chance at a few points in a thousand.
+"""
 
 from __future__ import annotations
 

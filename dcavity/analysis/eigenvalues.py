@@ -54,6 +54,18 @@ def count_on(spectrum: np.ndarray, lam: np.ndarray) -> np.ndarray:
     return count_up_to(spectrum, lam) - spectrum.searchsorted(lam - rounding(spectrum))
 
 
+def sum_gap_ratios(
+    spectrum: np.ndarray, _: np.ndarray, *, edges: np.ndarray, power: int
+) -> np.ndarray:
+    """Over the levels between the ``edges``, the sum of (smaller gap / larger gap) ** `power`."""
+    apart = np.diff(spectrum, prepend=-np.inf, append=np.inf) > rounding(spectrum)
+    levels = spectrum[apart[:-1] & apart[1:]]
+    gaps = np.diff(levels)
+    ratios = np.minimum(gaps[:-1], gaps[1:]) / np.maximum(gaps[:-1], gaps[1:])
+    below = np.append(0, np.cumsum(ratios**power))[levels[1:-1].searchsorted(edges)]
+    return below[1] - below[0]
+
+
 # What one eigenvalue at the distance x = λ − λ_k adds to each variable of the resolvent.
 TERMS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
     "green_real": lambda x, epsilon: x / (x**2 + epsilon**2),
@@ -109,8 +121,8 @@ def spectra(ds: xr.Dataset) -> xr.DataArray:
     """The eigenvalues of the finished samples, each spectrum within one chunk."""
     eigenvalues = finished(ds, "eigenvalues")
     ensemble = experiment_of(ds).ensemble
-    rows = 1 if ensemble.kind == "custom" else np.max(ensemble.parameters()["n"])
-    if eigenvalues.sizes.get("index", 0) < rows:
+    sizes = np.ravel(1 if ensemble.kind == "custom" else ensemble.parameters()["n"])
+    if eigenvalues.sizes.get("index", 0) < sizes[sizes < np.inf].max():
         raise InputError("a density needs all of a sample's eigenvalues: do not select on 'index'")
     eigenvalues = eigenvalues.drop_vars("epsilon", errors="ignore")
     return eigenvalues.chunk(index=-1) if eigenvalues.chunks else eigenvalues

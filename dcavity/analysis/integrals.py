@@ -16,8 +16,9 @@ from dcavity.analysis.stored import (
     ascending,
     asks_for_exact,
     coordinate,
-    experiment_of,
     finished,
+    holds,
+    is_infinite,
     methods_used,
     select,
 )
@@ -44,7 +45,7 @@ def cumulative(ds: xr.Dataset, *, method: str, add_peaks: bool) -> xr.Dataset:
     if _is_exact(ds, method, add_peaks):
         weight = each_spectrum(fraction_up_to, lam, spectra(ds))
         covers = _EXACT
-    elif experiment_of(ds).resolvent and "integrated" in ds:
+    elif holds(ds, "integrated"):
         weight, covers = finished(ds, "integrated"), _COUNTED
     else:
         weight, covers = _integrate(ds, integral, lam, add_peaks)
@@ -120,7 +121,7 @@ def histogram(ds: xr.Dataset, *, method: str, continuous: bool) -> xr.Dataset:
         if continuous:
             raise InputError("continuous is for method='exact': at epsilon = 0, mean() gives that")
         return between_points(ds)
-    if "eigenvalues" not in ds and "integrated" in ds:
+    if not holds(ds, "eigenvalues") and holds(ds, "integrated"):
         raise InputError(
             "there are no eigenvalues, which 'diagonalize' stores. "
             "histogram(method='cavity') counts the states without them."
@@ -164,6 +165,8 @@ def _counted(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
 
 
 def _integrated(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
+    if is_infinite(ds).all():
+        raise InputError("at n = inf there is no number of eigenvalues: use cumulative()")
     first = select(ds, {"lam": start})
     below = finished(first, "integrated").drop_vars("lam")
     if "lanczos" in methods_used(ds):

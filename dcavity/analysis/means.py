@@ -1,8 +1,8 @@
-"""Means over samples, with their standard errors. Nothing here computes a Dask array."""
+"""Means over samples, with their standard errors. They are as lazy as the Dataset."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,23 +17,39 @@ from dcavity.analysis.eigenvalues import (
     in_bins,
     of_resolvent,
     spectra,
+    sum_gap_ratios,
 )
-from dcavity.analysis.stored import coordinate, experiment_of, finished, has_samples, variable
+from dcavity.analysis.stored import (
+    coordinate,
+    ensemble_of,
+    experiment_of,
+    finished,
+    has_samples,
+    holds,
+    is_measured,
+    selections,
+    variable,
+    where_done,
+)
+from dcavity.diagnostics import findings, limits
 from dcavity.errors import InputError
 from dcavity.solvers.exact.dense import broaden
 from dcavity.solvers.request import is_real
+from dcavity.variables import VARIABLES
 
 # The variables that the eigenvalues give too.
 DIAGONALISED = ("rho", *TERMS)
+
+_TRIAL_DRAWS = 4  # in which to look for several components
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
 
 def powers(values: np.ndarray) -> np.ndarray:
-    """1, x and x² along a new last axis, or zeros where x is NaN."""
+    """1, x and x² along a new last axis, or zeros where x is NaN. An infinite x has no error."""
     present = ~np.isnan(values)
     x = np.where(present, values, 0.0)
-    return np.stack([present, x, x * x], axis=-1)
+    return np.stack([present, x, np.where(np.isinf(x), np.nan, x * x)], axis=-1)
 
 
 def mean_and_error(samples: Any, total: Any, squares: Any) -> tuple[Any, Any]:
@@ -77,19 +93,24 @@ def mean(ds: xr.Dataset, name: str) -> xr.Dataset:
     """The mean of a variable with its error. A result without samples has both already."""
     if not has_samples(ds):
         variable(ds, name)
-        return ds[[each for each in (name, f"{name}_stderr") if each in ds]]
-    noisy = experiment_of(ds).is_noisy
-    if noisy and name in ("rho_stderr", "solved_by") and name in ds:
+        return ds[[each for each in (name, f"{name}_stderr", "samples", "reason") if each in ds]]
+    if is_measured(ds, name):
+        found = average(where_done(ds, name), name)
+        found[name].attrs["measured"] = 1
+        return found
+    if name == "gap_ratio":
+        return gap_ratio(ds, None)
+    if name in ds and (name == "solved_by" or (name.endswith("_stderr") and name in VARIABLES)):
         raise InputError(
             f"{name} describes single samples and has no mean: read ds.{name}. "
-            "The mean of 'rho' comes with its own error."
+            "Every mean comes with its own error."
         )
     found = average(finished(ds, name), name)
-    if noisy and name == "rho" and "rho_stderr" in ds:
-        # Each sample has its own probes, so the scatter of two or more holds their noise already.
-        own = average(finished(ds, "rho_stderr"), "rho")["rho"]
-        error = found["rho_stderr"].where(found["samples"] != 1, own.where(own > 0))
-        found = results({**found.data_vars, "rho_stderr": error})
+    if (stderr := f"{name}_stderr") in VARIABLES and holds(ds, stderr):
+        # Each sample has its own random numbers, so the scatter of two holds their noise already.
+        own = average(finished(ds, stderr), name)[name]
+        error = found[stderr].where(found["samples"] != 1, own.where(own > 0))
+        found = results({**found.data_vars, stderr: error})
     warnings = {"warnings": ds.attrs["warnings"]} if "warnings" in ds.attrs else {}
     return found.assign_attrs(warnings, method=experiment_of(ds).method)
 
@@ -130,3 +151,61 @@ def from_eigenvalues(ds: xr.Dataset, name: str, epsilon: float) -> xr.Dataset:
         curve, lam = partial(of_resolvent, name=name), coordinate(ds, "lam")
         found = average(each_spectrum(curve, lam, spectra(ds), epsilon), name)
     return found.assign_coords(epsilon=float(epsilon))
+
+
+def gap_ratio(ds: xr.Dataset, window: float | None) -> xr.Dataset:
+    """The mean ratio of successive gaps around each λ, over the levels of all samples."""
+    eigenvalues, lam = spectra(ds), coordinate(ds, "lam")
+    if window is None:
+        if experiment_of(ds).grid.points < 2:
+            raise InputError("a grid of one point has no bins: give gap_ratio(window=...)")
+        edges = bins_of(ds)
+    elif is_real(window) and window > 0:
+        edges = np.atleast_1d(lam.values) + np.array([[-window], [window]]) / 2
+    else:
+        raise InputError(f"window must be one positive number, not {window!r}")
+    counts, sums = (
+        each_spectrum(partial(sum_gap_ratios, edges=edges, power=power), lam, eigenvalues)
+        for power in (0, 1)
+    )
+    # Levels weigh alike, not samples: one with few levels in a bin has other ratios there too.
+    samples, levels = (counts > 0).sum("sample"), counts.sum("sample")
+    ratio = sums.sum("sample") / levels.where(levels > 0)
+    scatter = ((sums - ratio * counts) ** 2).sum("sample")
+    error = np.sqrt(scatter * samples / (samples - 1).where(samples > 1)) / levels.where(levels > 0)
+    found = results({"gap_ratio": ratio, "gap_ratio_stderr": error, "samples": samples})
+    if doubts := list(_mixed_components(ds)):
+        findings.warn(doubts, stacklevel=3)
+        found.attrs[findings.ATTRIBUTE] = findings.to_json(doubts)
+    return found
+
+
+def _mixed_components(ds: xr.Dataset) -> Iterator[findings.Finding]:
+    """Where the matrices fall into several large parts, whose levels do not repel each other."""
+    from dcavity.sample import draw, other_components
+
+    experiment = experiment_of(ds)
+    swept = [name for name in experiment.ensemble.swept if name in ds.coords]
+    is_custom = experiment.ensemble.kind == "custom"  # whose function is not ours to run
+    if is_custom and not holds(ds, "other_components"):
+        message = "this store does not say whether several large components mix their levels."
+        yield findings.Finding("components", message)
+        return
+    for one in selections(ds, [name for name in swept if name in ds.dims]):
+        if is_custom:
+            outside = float(finished(one, "other_components").compute().mean())
+        elif (ensemble := ensemble_of(one)).is_infinite:
+            continue
+        else:
+            matrices = (draw(experiment, ensemble, index) for index in range(_TRIAL_DRAWS))
+            is_gram = "gram" in ensemble.solved_as
+            outside = float(np.mean([other_components(matrix, is_gram) for matrix in matrices]))
+        if outside > limits.OTHER_COMPONENTS:
+            yield findings.Finding(
+                "components",
+                f"several large components mix their levels: {findings.percent(outside)} of their "
+                "nodes lie outside the largest. That lowers the gap ratio, even if states are "
+                "extended. Keep one component, as component = 'giant' does.",
+                outside,
+                parameters={name: one[name].item() for name in swept},
+            )

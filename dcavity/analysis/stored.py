@@ -11,17 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dcavity.diagnostics import findings
+from dcavity.diagnostics import findings, populations
 from dcavity.ensembles import Ensemble
 from dcavity.errors import AccuracyWarning, DcavityError, InputError
 from dcavity.experiment import Experiment, load_experiment
 from dcavity.settings import plain, suggest
 from dcavity.solvers.methods import METHODS
 from dcavity.store.schema import FORMAT_VERSION
-from dcavity.variables import VARIABLES
+from dcavity.variables import VARIABLES, asked_for
 
 if TYPE_CHECKING:
     import scipy.sparse as sp
+
+POPULATION = "population dynamics"  # the method at n = inf, whatever the experiment's
 
 
 def experiment_of(ds: xr.Dataset) -> Experiment:
@@ -41,13 +43,42 @@ def has_samples(ds: xr.Dataset) -> bool:
     return "done" in ds or "sample" in ds.coords or "sample" in ds.dims
 
 
+def is_measured(ds: xr.Dataset, name: str) -> bool:
+    """Whether a user's function gave this variable, so that its name says nothing about it."""
+    return name in ds and "measured" in ds[name].attrs
+
+
+def holds(ds: xr.Dataset, name: str) -> bool:
+    """Whether the package's own variable of this name is there."""
+    return name in ds.data_vars and not is_measured(ds, name)
+
+
+def is_solved(ds: xr.Dataset, name: str) -> bool:
+    """Whether a variable comes from the experiment's method, not from eigenvalues or the user."""
+    dims = VARIABLES[name].dims if name in VARIABLES else ()
+    return name != "gap_ratio" and not is_measured(ds, name) and not {"index", "rank"} & set(dims)
+
+
+def is_infinite(ds: xr.Dataset) -> np.ndarray:
+    """For each selected size, whether it is n = inf."""
+    return np.ravel(ds["n"].values == np.inf if "n" in ds.coords else False)
+
+
 def finished(ds: xr.Dataset, name: str) -> xr.DataArray:
-    """A variable with a ``sample`` dimension, and NaN for each sample not marked done."""
+    """One of the package's own variables, as `where_done` gives it."""
     experiment = experiment_of(ds)
-    option = VARIABLES[name].option if name in VARIABLES else None
-    if name not in ds and option and not getattr(experiment, option, False):
-        raise InputError(f"there is no {name}: the experiment was run without {option!r}")
+    if name in VARIABLES and not holds(ds, name) and name not in asked_for(experiment):
+        option = VARIABLES[name].option
+        lacks = repr(option) if option and not getattr(experiment, option, False) else "n = inf"
+        raise InputError(f"there is no {name}: the experiment was run without {lacks}")
+    return where_done(ds, name)
+
+
+def where_done(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable with a ``sample`` dimension, and NaN for each sample not marked done."""
     values = variable(ds, name).where(variable(ds, "done") == 1)
+    if name == "matrix_size" and holds(ds, name):
+        values = values.where(values > 0)  # integers cannot hold the NaN of n = inf
     if "sample" in values.dims:
         return values
     if "sample" in values.coords and values["sample"].ndim:
@@ -65,7 +96,7 @@ def variable(ds: xr.Dataset, name: str) -> xr.DataArray:
 
 def require_samples(ds: xr.Dataset, purpose: str) -> None:
     """Refuse a store or a selection that would give an empty figure or table."""
-    if not (ds["done"] == 1).any():
+    if has_samples(ds) and not (ds["done"] == 1).any():
         raise InputError(f"no sample is done yet, so there is nothing to {purpose}")
 
 
@@ -109,7 +140,15 @@ def _repeats(keys: xr.DataArray) -> np.ndarray:
 
 def findings_about(ds: xr.Dataset, name: str) -> list[findings.Finding]:
     """The doubts that bear on a variable at the selected points."""
-    return findings.concerning(findings.from_attributes(ds.attrs), name, ds.coords)
+    if is_measured(ds, name):
+        return []
+    doubts = findings.from_attributes(ds.attrs)
+    if has_samples(ds) and holds(ds, "drifting"):
+        # The flags are up to date even while a run goes on. Other doubts are about matrices.
+        of_matrices = [each for each in doubts if each.kind not in populations.KINDS]
+        doubts = populations.population_findings(ds)
+        doubts += [] if is_infinite(ds).all() else of_matrices
+    return findings.concerning(doubts, name, ds.coords)
 
 
 def coordinate(ds: xr.Dataset | xr.DataArray, name: str) -> xr.DataArray:
@@ -129,12 +168,13 @@ def ascending(ds: xr.Dataset, purpose: str) -> np.ndarray:
 
 def methods_used(ds: xr.Dataset) -> list[str]:
     """The methods that solved the selected samples, or "auto" if the selection does not show."""
-    experiment = experiment_of(ds)
-    if not experiment.is_auto or "solved_by" not in ds:
-        return [experiment.method]
-    choices = finished(ds, "solved_by")
-    choices = choices.isel(lam=slice(1), missing_dims="ignore")  # it is the same at every λ
-    return [METHODS[int(k)] for k in np.unique(choices) if k >= 0] or [experiment.method]
+    experiment, infinite = experiment_of(ds), is_infinite(ds)
+    used = [] if infinite.all() else [experiment.method]
+    if used and experiment.is_auto and "solved_by" in ds:
+        choices = finished(ds, "solved_by")
+        choices = choices.isel(lam=slice(1), missing_dims="ignore")  # it is the same at every λ
+        used = [METHODS[int(k)] for k in np.unique(choices) if k >= 0] or used
+    return [*used, POPULATION] if infinite.any() else used
 
 
 def asks_for_exact(ds: xr.Dataset, method: str) -> bool:
@@ -175,20 +215,22 @@ def selections(ds: xr.Dataset, dims: Sequence[str]) -> Iterator[xr.Dataset]:
 
 
 def _position(name: str, values: np.ndarray, label: Any) -> int:
-    known, shown = values.tolist(), slice(12)
+    known, near = values.tolist(), slice(12)
     if values.dtype.kind == "f" and values.size and isinstance(label, Real):
         known = [float(f"{value:.6g}") for value in known]  # as figures and this message print them
         wanted = float(label)
+        if wanted in values:  # as n = inf can only be
+            return int((values == wanted).argmax())
         nearest = int(abs(values - wanted).argmin())
         step = np.diff(np.unique(values)).min(initial=1)
         if wanted == known[nearest] or np.isclose(values[nearest], wanted, 1e-12, 1e-9 * step):
             return nearest
-        shown = slice(start := max(0, min(nearest - 6, values.size - 12)), start + 12)
+        near = slice(start := max(0, min(nearest - 6, values.size - 12)), start + 12)
     else:
         for position, value in enumerate(known):
             if value == label or parsed(value) == parsed(plain(label)):
                 return position
-    listed = ["..."] * bool(shown.start) + known[shown] + ["..."] * (shown.stop < values.size)
+    listed = ["..."] * bool(near.start) + known[near] + ["..."] * (near.stop < values.size)
     raise InputError(f"there is no {name} = {label!r}, only {', '.join(map(str, listed))}")
 
 
@@ -221,6 +263,8 @@ def rebuild(ds: xr.Dataset, sample: int | None, parameters: Mapping[str, Any]) -
     if sample is not None:
         ds = _select_sample(ds, sample)
     ensemble = ensemble_of(ds)
+    if ensemble.is_infinite:
+        raise InputError("at n = inf a sample is a population of messages, and has no matrix")
     if coordinate(ds, "sample").size != 1:
         raise InputError("choose a sample, as in ds.dcavity.matrix(0)")
     experiment, label = experiment_of(ds), int(ds["sample"].item())

@@ -16,20 +16,18 @@ Stores = Annotated[
     list[str],
     typer.Argument(
         metavar="STORE...",
-        help="A store written by `dcavity run`, finished or not, or several of different seeds.",
+        help="A store from `dcavity run`, finished or not. Stores of different seeds are joined.",
     ),
 ]
-Variable = Annotated[
-    str,
-    typer.Option(
-        metavar="NAME",
-        help="rho, peak_weight, green_real, log_det, integrated, rho_typical, ipr, rho_by_degree "
-        "or ln_rho_histogram.",
-    ),
-]
+_VARIABLES = (
+    "Any variable of the store, such as rho, integrated, ipr, highest or one that you measured; or "
+    "gap_ratio."
+)
 Select = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME=VALUE", help="Keep one value of a dimension. May be repeated."),
+    typer.Option(
+        metavar="NAME=VALUE", help="Keep one value of a dimension, as in c=3 or n=inf. Repeatable."
+    ),
 ]
 
 
@@ -38,29 +36,44 @@ def plot(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FIGURE", help="A .png, .pdf or .svg file.")
     ],
-    variable: Variable = "rho",
+    variable: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help=f"{_VARIABLES} By default the density rho, or the phase diagram if the store has "
+            "transfer_eigenvalue over two dimensions, at n = inf alone.",
+        ),
+    ] = None,
     select: Select = None,
     by: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Make panels by this dimension. May be repeated."),
+        typer.Option(
+            metavar="NAME", help="Make a panel for each value of this dimension. Repeatable."
+        ),
     ] = None,
     x: Annotated[
-        str | None, typer.Option("--x", metavar="NAME", help="The horizontal dimension.")
+        str | None,
+        typer.Option("--x", metavar="NAME", help="The dimension on the horizontal axis."),
     ] = None,
-    log: Annotated[bool, typer.Option("--log", help="A logarithmic axis, for the tails.")] = False,
+    log: Annotated[bool, typer.Option("--log", help="Make the vertical axis logarithmic.")] = False,
     exact: Annotated[
-        bool | None, typer.Option(help="Show diagonalisation beside the mean.")
+        bool | None,
+        typer.Option(help="Show diagonalisation. By default, beside up to four curves."),
     ] = None,
-    laws: Annotated[bool | None, typer.Option(help="Show the laws that suit the ensemble.")] = None,
+    laws: Annotated[
+        bool | None, typer.Option(help="Show known laws. By default, beside up to four curves.")
+    ] = None,
 ) -> None:
-    """Draw a store's mean density with its errors, beside diagonalisation and the laws."""
-    from dcavity.output.figures import draw_facets
+    """Draw the mean density of a store, or another variable, with one standard error."""
+    from dcavity.output.figures import draw_facets, main_variable
     from dcavity.output.files import check_output, save_figure
     from dcavity.output.style import new_figure
 
     check_output(output)
     figure = new_figure()
-    ds = _open(stores, select, variable)
+    ds = _open(stores, select)
+    variable = variable or main_variable(ds)
+    _print_warnings(ds, variable)
     draw_facets(figure, ds, variable, by=by or None, x=x, log=log, exact=exact, laws=laws)
     console.print(f"Wrote {save_figure(figure, output)}.")
 
@@ -68,18 +81,19 @@ def plot(
 def export(
     stores: Stores,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="TABLE", help="A .csv file.")],
-    variable: Variable = "rho",
+    variable: Annotated[str, typer.Option(metavar="NAME", help=_VARIABLES)] = "rho",
     select: Select = None,
 ) -> None:
-    """Write a store's means, standard errors and numbers of samples as a CSV table."""
+    """Write the mean of a variable, its standard error and the number of samples as CSV."""
     from dcavity.output.files import save_mean
 
-    console.print(f"Wrote {save_mean(_open(stores, select, variable), variable, output)}.")
+    ds = _open(stores, select)
+    _print_warnings(ds, variable)
+    console.print(f"Wrote {save_mean(ds, variable, output)}.")
 
 
-def _open(stores: list[str], choices: list[str] | None, variable: str) -> "xr.Dataset":
-    from dcavity.analysis.stored import findings_about, select
-    from dcavity.diagnostics.findings import in_words
+def _open(stores: list[str], choices: list[str] | None) -> "xr.Dataset":
+    from dcavity.analysis.stored import select
     from dcavity.store import open_results
 
     ds = open_results(stores)
@@ -92,9 +106,15 @@ def _open(stores: list[str], choices: list[str] | None, variable: str) -> "xr.Da
     done = ds["done"].values
     if 0 < done.sum() < done.size and "until_error" not in ds.attrs:
         console.print(f"Only {done.sum():,} of {done.size:,} samples are done so far.")
+    return ds
+
+
+def _print_warnings(ds: "xr.Dataset", variable: str) -> None:
+    from dcavity.analysis.stored import findings_about
+    from dcavity.diagnostics.findings import in_words
+
     for warning in in_words(findings_about(ds, variable)):
         console.print(f"warning: {warning}", style="yellow")
-    return ds
 
 
 def _number(text: str) -> Any:

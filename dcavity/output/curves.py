@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import PolyCollection, QuadMesh
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -28,8 +28,10 @@ from dcavity.variables import LN_RHO_STEP
 FEW_CURVES = 4  # up to which there is room for diagonalisation and the laws
 REFERENCE = "reference"  # the gid of lines that a legend lists after the curves
 ERROR = "± one standard error"  # the gid of every band and bar, and its entry in the legend
+DOUBTED = "in doubt"  # the flag beside a mean for points to cross out. No variable has a space
 SIGNED = ("green_real", "log_det", "growth")
 
+_NO_STATES = "#777777"
 _FEW_POINTS = 30  # up to which the values of a parameter get markers and bars
 
 
@@ -37,17 +39,35 @@ def draw_curve(ax: Axes, mean: xr.Dataset, name: str, x: str, color: Any, label:
     """One mean along `x`: a line with a band, or markers with bars."""
     numeric = is_numeric(mean[x])
     mean = mean.sortby(x) if numeric else mean
+    if numeric and mean[x].values[-1] == np.inf:
+        _draw_limit(ax, mean.isel({x: -1}), name, color)
+        mean = mean.isel({x: slice(-1)})
     at = mean[x].values if numeric else [literal(value_text(v)) for v in mean[x].values.tolist()]
     joined = numeric and x != "peak"
     band = joined and len(at) > (1 if x in ("lam", "ln_rho") else _FEW_POINTS)
-    look = {"linestyle": "-" if joined else "none", "marker": "" if band else "o", "markersize": 4}
+    look: Any = {
+        "linestyle": "-" if joined else "none",
+        "marker": "" if band else "o",
+        "markersize": 4,
+    }
     (line,) = ax.plot(at, mean[name].values, color=color, label=label, zorder=3, **look)
-    if not is_signed(mean[name]):
-        line.sticky_edges.y.append(0)
+    line.sticky_edges.y.append(0)
     draw_errors(ax, at, mean, name, color, band=band)
-    if "reliable" in mean and not (reliable := mean["reliable"].values).all():
-        doubted = np.array(at)[~reliable], mean[name].values[~reliable]
-        ax.plot(*doubted, "x", color=LAW, markersize=5, label="not reliable", gid=REFERENCE)
+    if DOUBTED in mean and (doubted := mean[DOUBTED].values).any():
+        _cross_out(ax, np.array(at)[doubted], mean[name].values[doubted])
+
+
+def _draw_limit(ax: Axes, mean: xr.Dataset, name: str, color: Any) -> None:
+    """The value at n = inf, as the level that the finite sizes approach."""
+    value, error = float(mean[name]), float(mean.get(f"{name}_stderr", np.nan))
+    if np.isfinite(value):
+        ax.axhline(value, color=color, linestyle="--", label="n = ∞", gid=REFERENCE)
+    if np.isfinite(error):
+        ax.axhspan(value - error, value + error, color=color, alpha=0.25, linewidth=0)
+
+
+def _cross_out(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    ax.plot(x, y, "x", color=LAW, markersize=5, zorder=4, label="not reliable", gid=REFERENCE)
 
 
 def draw_errors(ax: Axes, at: Any, mean: xr.Dataset, name: str, color: Any, *, band: bool) -> None:
@@ -55,16 +75,12 @@ def draw_errors(ax: Axes, at: Any, mean: xr.Dataset, name: str, color: Any, *, b
     if f"{name}_stderr" not in mean or mean[f"{name}_stderr"].isnull().all():
         return
     y, error = mean[name].values, mean[f"{name}_stderr"].values
-    ends = y - error if is_signed(mean[name]) else (y - error).clip(0), y + error
+    is_density = name.startswith("rho") and "measured" not in mean[name].attrs
+    ends = (y - error).clip(0) if is_density else y - error, y + error
     if band:
         ax.fill_between(at, *ends, color=color, alpha=0.25, linewidth=0, gid=ERROR)
     else:
         ax.vlines(at, *ends, color=color, linewidth=0.7, gid=ERROR)
-
-
-def is_signed(values: xr.DataArray) -> bool:
-    """Whether a variable takes both signs, so that zero is no floor for it or its error."""
-    return values.name in SIGNED or bool((values < -1e-9).any())
 
 
 def is_numeric(labels: xr.DataArray) -> bool:
@@ -78,14 +94,60 @@ def draw_distribution(ax: Axes, mean: xr.DataArray, *, log: bool) -> None:
     ax.set_ylim(occupied(mean))
 
 
+def draw_phases(ax: Axes, transfer: xr.Dataset, edges: list[xr.Dataset], x: str, y: str) -> None:
+    """Λ as a colour where there are states, and the line Λ = 1 with the errors of `edges`."""
+    transfer = transfer.sortby([y, x]).transpose(y, x)
+    value, has_states = transfer["transfer_eigenvalue"], transfer["has_states"]
+    logarithm = value.copy(data=np.log(value.values.clip(1e-3)))
+    seen = abs(logarithm.values[has_states.values & np.isfinite(logarithm.values)])
+    reach = math.exp(max(np.quantile(seen, 0.95) if seen.size else 0, 0.01))
+    norm = LogNorm(1 / reach, reach)
+    bar = _draw_map(ax, value.where(has_states).clip(1e-3), x, y, cmap="coolwarm", norm=norm)
+    ticks = [float(f"{tick:.3g}") for tick in reach ** np.array([-0.7, 0, 0.7])]
+    bar.set_ticks(ticks, labels=[f"{ticks[0]}\nlocalised", "1", f"{ticks[2]}\nextended"])
+    bar.minorticks_off()
+    if (empty := ~has_states & value.notnull()).any():
+        _fill_cells(ax, empty.where(empty), x, y, cmap=ListedColormap([_NO_STATES]))
+        ax.plot([], [], "s", color=_NO_STATES, label="no states found", gid=REFERENCE)
+    sure, whole = (_zeros(ax, logarithm.where(kept), x, y) for kept in (has_states, True))
+    ax.plot(*sure, color=LAW, label="mobility edge" if sure.size else "")
+    if not np.array_equal(sure, whole, equal_nan=True):
+        ax.plot(*whole, ":", color=LAW, label=r"$\Lambda$ = 1 without states")
+    draw_bars: list[Any] = [ax.hlines, ax.vlines]
+    for edge, dim, bars in zip(edges, (y, x), draw_bars, strict=True):
+        arrays = xr.broadcast(edge[dim], edge["mobility_edge"], edge["mobility_edge_stderr"])
+        place, at, error = (array.values.ravel() for array in arrays)
+        if np.isfinite(error).any():
+            bars(place, at - error, at + error, color=LAW, linewidth=0.7, gid=ERROR)
+    if DOUBTED in transfer and (doubted := (transfer[DOUBTED] & has_states).values).any():
+        rows, columns = np.nonzero(doubted)
+        _cross_out(ax, transfer[x].values[columns], transfer[y].values[rows])
+
+
+def _zeros(ax: Axes, values: xr.DataArray, x: str, y: str) -> np.ndarray:
+    """The x and the y of the lines on which `values` is zero, with NaN between two lines."""
+    if not ((values > 0).any() and (values < 0).any()):
+        return np.empty((2, 0))
+    contour = ax.contour(values[x], values[y], values, levels=[0])
+    contour.remove()
+    parts = [np.vstack([line, [np.nan] * 2]) for line in contour.allsegs[0] if len(line)]
+    return np.vstack([np.empty((0, 2)), *parts]).T
+
+
 def _draw_map(ax: Axes, values: xr.DataArray, x: str, y: str, **look: Any) -> Any:
-    """A cell of colour around each point, with none where the value is NaN. Returns the bar."""
-    values = values.sortby([y, x]).transpose(y, x)
+    """Values as colours, with the axes and the colour bar that they need. Returns the bar."""
     follow_spacing(ax, values[x].values)
-    edges = (edges_around(values[dim].values) for dim in (x, y))
-    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values.values), rasterized=True, **look)
-    ax.set(xlabel=axis_label(x), ylabel=axis_label(y))
+    if is_logarithmic(values[y].values) and (values[y] > 0).all():
+        ax.set_yscale("log")
+    mesh = _fill_cells(ax, values, x, y, **look)
+    ax.set(xlabel=axis_label(x), ylabel=axis_label(y), xlim=ax.get_xlim(), ylim=ax.get_ylim())
     return ax.figure.colorbar(mesh, ax=ax, label=axis_label(str(values.name)))
+
+
+def _fill_cells(ax: Axes, values: xr.DataArray, x: str, y: str, **look: Any) -> QuadMesh:
+    values = values.sortby([y, x]).transpose(y, x)
+    edges = (edges_around(values[dim].values) for dim in (x, y))
+    return ax.pcolormesh(*edges, np.ma.masked_invalid(values.values), rasterized=True, **look)
 
 
 def occupied(mean: xr.DataArray) -> tuple[float, float]:
@@ -143,7 +205,7 @@ def follow_spacing(ax: Axes, points: np.ndarray) -> None:
     """Make the horizontal axis logarithmic if the points are, or beyond a bulk with outliers."""
     if points.dtype.kind not in "iuf":
         return
-    points = np.unique(points)
+    points = np.unique(points[np.isfinite(points)])
     steps = np.diff(points)
     if is_logarithmic(points):
         if points[0] > 0:
@@ -151,12 +213,12 @@ def follow_spacing(ax: Axes, points: np.ndarray) -> None:
         else:
             ax.set_xscale("symlog", linthresh=abs(points).min() / 10)
     elif steps.size > 2 and steps.max() > 10 * np.median(steps):
-        _compress_beyond(ax, abs(points[1:][steps < 1.5 * np.median(steps)]).max(), points[[0, -1]])
+        compress_beyond(ax, abs(points[1:][steps < 1.5 * np.median(steps)]).max(), points[[0, -1]])
     elif points.dtype.kind != "f":
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
 
-def _compress_beyond(ax: Axes, bulk: float, ends: np.ndarray) -> None:
+def compress_beyond(ax: Axes, bulk: float, ends: np.ndarray) -> None:
     """Give the range up to ±`bulk` two thirds of the axis, however far its ends lie."""
     if not 0 < 2 * bulk < abs(ends).max():
         return
@@ -177,11 +239,12 @@ def bulk_height(curve: np.ndarray) -> float:
 
 def set_log_range(ax: Axes, mean: xr.DataArray, beside: float) -> None:
     """A logarithmic vertical axis that holds the mean, and what reaches the height ``beside``."""
-    positive = mean.values[mean.values > 0]
+    positive = mean.values[(mean.values > 0) & np.isfinite(mean.values)]
     positive = np.append(positive, beside) if beside else positive
     if positive.size:
         # Outside the spectrum an unbroadened density is zero within the solver's tolerance.
         depth = 1e-5 if "epsilon" not in mean.coords or (mean["epsilon"] == 0).any() else 1e-12
+        depth = depth if "lam" in mean.coords else 0
         highest = positive.max()
         ax.set(yscale="log", ylim=(max(positive.min() / 2, depth * highest), 2 * highest))
 

@@ -13,21 +13,33 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcavity.analysis import means
+from dcavity.analysis.mobility_edge import TRANSFER, mobility_edge, transfer_eigenvalue
 from dcavity.analysis.stored import (
     experiment_of,
     findings_about,
     has_samples,
+    holds,
+    is_infinite,
+    is_measured,
     require_samples,
     selections,
 )
-from dcavity.diagnostics import findings, limits
+from dcavity.diagnostics import findings, limits, populations
 from dcavity.errors import InputError
 from dcavity.output import curves, references
-from dcavity.output.labels import axis_label, literal, method_label, point_label, title
+from dcavity.output.labels import (
+    axis_label,
+    literal,
+    method_label,
+    point_label,
+    title,
+    variable_label,
+)
 from dcavity.output.style import COLORS, EXACT, PANEL, WARNING, new_figure, style
 from dcavity.settings import suggest
 
@@ -37,8 +49,11 @@ _MOST_PANELS = 36
 _FACET = (3.7, 2.7)  # inches
 _NOTE_SIZE = 8  # points
 _LETTERS_PER_INCH = 16
-_UNPEAKED = ("integrated", "log_det", "growth")
-_IN_THE_LIMIT = ("rho", "rho_typical", "ipr", "growth")  # the panels of `result_figure`
+_DENSITIES = ("rho", "rho_typical", "rho_by_degree", "ipr")
+_FROM_ZERO = (*_DENSITIES, "integrated", "peak_weight", "ln_rho_histogram")
+_PEAKED = (*_DENSITIES, "green_real")
+_COUNTS = ("degree", "rank", "crossing")  # dimensions that make curves if they can
+_IN_THE_LIMIT = ("rho", "rho_typical", "ipr", "growth", TRANSFER)  # `result_figure`'s panels
 
 
 @dataclass(frozen=True)
@@ -54,16 +69,26 @@ class Plot:
     laws: bool | str | Sequence[str] | None = None
 
     @classmethod
-    def of(cls, ds: xr.Dataset, name: str, x: str | None = None, **options: Any) -> Plot:
-        mean = means.mean(ds, name)
+    def of(
+        cls, ds: xr.Dataset, name: str, x: str | None = None, by: Sequence[str] = (), **options: Any
+    ) -> Plot:
+        """Compute the mean, and choose the axes so that the dimensions `by` are left for panels."""
+        is_transfer = name == TRANSFER and holds(ds, name)
+        mean = transfer_eigenvalue(ds) if is_transfer else means.mean(ds, name)
         if not mean[name].size or not ds.sizes.get("sample", 1):
             raise InputError("the selection is empty, so there is nothing to plot")
-        along = _dimensions_along(mean[name], x)
-        if has_samples(ds):
-            require_samples(ds, "plot")
-        elif "reliable" in ds and name != "growth":
-            mean = mean.assign(reliable=ds["reliable"])
-        return cls(ds, name, mean.compute(), along, **options)
+        require_samples(ds, "plot")
+        ds, mean = _sizes_with_values(ds.assign_attrs(mean.attrs), mean.compute(), name)
+        if holds(ds, name) and (doubted := populations.doubted(ds, name)) is not None:
+            mean = mean.assign({curves.DOUBTED: doubted.compute()})
+        if not mean[name].ndim:
+            mean = mean.expand_dims({"": [""]})  # a single marker
+        return cls(ds, name, mean, _dimensions_along(ds, mean[name], x, by), **options)
+
+    @property
+    def meaning(self) -> str:
+        """The variable's name if it is one of the package's, whose looks are known."""
+        return "" if is_measured(self.mean, self.name) else self.name
 
     @property
     def free(self) -> list[str]:
@@ -79,19 +104,53 @@ class Plot:
             yield replace(self, ds=ds, mean=mean)
 
 
-def _dimensions_along(values: xr.DataArray, x: str | None) -> tuple[str, ...]:
+def _sizes_with_values(ds: xr.Dataset, mean: xr.Dataset, name: str) -> tuple[xr.Dataset, ...]:
+    """Without the sizes at which a variable has no meaning: n = inf, or all but that."""
+    if not has_samples(ds) or not experiment_of(ds).has_limit:
+        return ds, mean
+    known = mean[name].notnull()
+    if not known.any():
+        raise InputError(f"{name} has no values at the selected n, so there is nothing to plot")
+    if "n" in known.dims:
+        kept = np.flatnonzero(known.any([dim for dim in known.dims if dim != "n"]))
+        mean = mean.isel(n=kept if kept.size > 1 else kept[0])
+    return ds.sel(n=mean["n"].values) if "n" in ds.dims else ds, mean
+
+
+def _dimensions_along(
+    ds: xr.Dataset, values: xr.DataArray, x: str | None, by: Sequence[str]
+) -> tuple[str, ...]:
     dims = list(map(str, values.dims))
-    long = [dim for dim in dims if values.sizes[dim] > 1]
-    if not dims:
-        raise InputError(
-            f"the selection leaves one value of {values.name}, and no axis to plot it along"
-        )
     if x is not None and x not in dims:
         raise InputError(f"x = {x!r} is not a dimension of {values.name}. {suggest(x, dims)}")
-    if "ln_rho" in long and values.sizes.get("lam", 0) > len(COLORS) and x in (None, "lam"):
+    long = [dim for dim in dims if values.sizes[dim] > 1]
+    preferred: list[str] = [dim for dim in ("ln_rho", "lam", "peak") if dim in long]
+    if "measured" in values.attrs:
+        swept = experiment_of(ds).ensemble.swept if has_samples(ds) else {}
+        preferred += [dim for dim in reversed(long) if dim not in swept and dim not in by]
+    elif "ln_rho" in long and values.sizes.get("lam", 0) > len(COLORS) and x in (None, "lam"):
         return "lam", "ln_rho"
-    preferred = [dim for dim in ("ln_rho", "lam", "peak") if dim in long]
-    return (x or next(iter(preferred), max(reversed(dims), key=values.sizes.__getitem__)),)
+    elif values.name == TRANSFER and x is None and (plane := _phase_plane(values, by)):
+        return plane
+    # A sweep is a better axis than a count, such as that of the extremes.
+    rest = sorted(
+        dims, key=lambda dim: (dim in long, dim not in by, dim not in _COUNTS, values.sizes[dim])
+    )
+    return (x or [*preferred, rest[-1]][0],)
+
+
+def _phase_plane(values: xr.DataArray, by: Sequence[str] = ()) -> tuple[str, ...]:
+    """The two dimensions of a phase diagram, if there are two: λ, and the longest sweeps."""
+    dims = [str(dim) for dim in values.dims if dim not in ("sample", "epsilon", "n", *by)]
+    dims = [dim for dim in dims if values.sizes[dim] > 1 and curves.is_numeric(values[dim])]
+    dims.sort(key=lambda dim: (dim != "lam", -values.sizes[dim]))
+    return tuple(dims[:2]) if len(dims) > 1 else ()
+
+
+def main_variable(ds: xr.Dataset) -> str:
+    """What to draw unasked: the phase diagram if n = inf is swept over a plane, or the density."""
+    is_phases = holds(ds, TRANSFER) and is_infinite(ds).all() and _phase_plane(ds[TRANSFER])
+    return TRANSFER if is_phases else "rho"
 
 
 def draw_panel(ax: Axes, ds: xr.Dataset, name: str, **options: Any) -> None:
@@ -103,8 +162,9 @@ def draw_facets(
     figure: Figure, ds: xr.Dataset, name: str, *, by: str | Sequence[str] | None, **options: Any
 ) -> None:
     """Size an empty figure and fill it with a panel for each value of the dimensions ``by``."""
-    plot = Plot.of(ds, name, **options)
-    dims = _panel_dims(plot) if by is None else [by] if isinstance(by, str) else list(by)
+    dims = [by] if isinstance(by, str) else list(by or ())
+    plot = Plot.of(ds, name, by=dims, **options)
+    dims = _panel_dims(plot) if by is None else dims
     for dim in dims:
         if dim not in plot.free or dims.count(dim) > 1:
             choices = suggest(dim, plot.free) if plot.free else ""
@@ -163,9 +223,15 @@ def _is_dominated_by_peaks(rho: np.ndarray) -> bool:
 def _panel_dims(plot: Plot) -> list[str]:
     """Densities get a panel each, to leave room for their comparisons, until there are many."""
     free = plot.free
-    if not free or len(plot.along) > 1 or (plot.name == "rho" and plot.count(free) <= _FEW_PANELS):
+    if not free or len(plot.along) > 1:
         return free
-    as_curves = max(free, key=lambda dim: (dim == "degree", plot.mean.sizes[dim]))
+    if "n" in free and is_infinite(plot.ds).any():  # sizes are there to be seen beside their limit
+        others = [dim for dim in free if dim != "n"]
+        if plot.count(others) <= _FEW_PANELS:
+            return others
+    if plot.name == "rho" and plot.count(free) <= _FEW_PANELS:
+        return free
+    as_curves = max(free, key=lambda dim: (dim in _COUNTS, plot.mean.sizes[dim]))
     return [dim for dim in free if dim != as_curves]
 
 
@@ -187,16 +253,20 @@ def _finish(figure: Figure, columns: int, heading: str, doubts: list[findings.Fi
 def _draw_alone(ax: Axes, plot: Plot) -> None:
     with style():
         _draw(ax, plot)
-        if entries := _worth_a_legend([ax]):
-            beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-            ax.legend(
-                entries.values(), entries, **(beside if len(entries) > 7 else {"loc": "best"})
-            )
+        lowest: Artist = ax.xaxis.label
+        entries = _worth_a_legend([ax])
+        if entries and len(plot.along) > 1:  # a map leaves no room
+            place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 2}
+            lowest = ax.legend(entries.values(), entries, **place)
+        elif len(entries) > 7:
+            ax.legend(entries.values(), entries, loc="upper left", bbox_to_anchor=(1, 1))
+        elif entries:
+            ax.legend(entries.values(), entries, loc="best")
         ax.set_title(title(plot.ds, plot.name), wrap=True)
         errors = (plot.ds.attrs.get(name, 0) for name in ("loop_error", "local_loop_error"))
         if any(error > limits.ERROR for error in errors):
             ax.title.set_color(WARNING)
-        _note_on_axes(ax, findings_about(plot.ds, plot.name))
+        _note_on_axes(ax, lowest, findings_about(plot.ds, plot.name))
 
 
 def _worth_a_legend(axes: Sequence[Axes]) -> dict[str, Any]:
@@ -217,13 +287,17 @@ def _draw(ax: Axes, plot: Plot) -> None:
         _draw_curves(ax, plot)
     elif count > 1:
         raise InputError(f"that would be {count} maps. Make panels by {free}, or select.")
+    elif plot.name == TRANSFER:
+        transfer = plot.mean.squeeze(plot.free)
+        edges = [mobility_edge(transfer, dim) for dim in plot.along]
+        curves.draw_phases(ax, transfer, edges, *plot.along)
     else:
         curves.draw_distribution(ax, plot.mean[plot.name].squeeze(plot.free), log=plot.log)
 
 
 def _draw_curves(ax: Axes, plot: Plot) -> None:
     name, (x,), values = plot.name, plot.along, plot.mean[plot.name]
-    if plot.log and name in curves.SIGNED:
+    if plot.log and plot.meaning in curves.SIGNED:
         raise InputError(f"{name} takes both signs, so it has no logarithmic axis")
     points, colors = list(plot.split(plot.free)), curves.curve_colors(plot.mean, plot.free)
     curves.follow_spacing(ax, values[x].values)
@@ -232,24 +306,27 @@ def _draw_curves(ax: Axes, plot: Plot) -> None:
     beside = _draw_beside(ax, plot, [one.ds for one in points], colors) if x == "lam" else 0.0
     if len(points) > _MOST_LABELS and curves.is_ordered(plot.mean, plot.free):
         curves.add_color_bar(ax, values[plot.free[0]])
-    ax.set(xlabel=axis_label(x), ylabel=axis_label(name))
+    references.draw_levels(ax, plot.meaning)
+    ax.set(xlabel=axis_label(x), ylabel=variable_label(values))
     if x == "lam":
-        ax.set_xmargin(0)
+        ax.set_xmargin(0.02 if name == "rho" and holds(plot.ds, "highest") else 0)
     elif x == "ln_rho":
         ax.set_xlim(curves.occupied(values))
     if plot.log:
         curves.set_log_range(ax, values, beside)
         return
-    if not curves.is_signed(values):
+    if plot.meaning in _FROM_ZERO:
         ax.update_datalim([(1, 0)], updatex=False)
     ax.autoscale_view()
-    if x == "lam" and name not in _UNPEAKED:
+    if x == "lam" and plot.meaning in _PEAKED and has_samples(plot.ds):
         curves.cut_tall_peak(ax, values.transpose(..., x), beside)
 
 
 def _draw_beside(ax: Axes, plot: Plot, points: list[xr.Dataset], colors: list[Any]) -> float:
     """What belongs beside curves along λ. Returns the height that the axis must reach for it."""
-    ds, name = plot.ds, plot.name
+    ds, name = plot.ds, plot.meaning
+    if name == "rho" and holds(ds, "highest") and len(points) <= _MOST_LABELS:
+        references.draw_extremes(ax, points, colors)
     if has_samples(ds) and name in means.DIAGONALISED:
         return references.draw_references(ax, points, name, colors, plot.exact, plot.laws)
     if name == "rho" and "converged" in ds and not plot.free:
@@ -295,13 +372,13 @@ def _note_below_figure(figure: Figure, doubts: list[findings.Finding]) -> None:
         figure.set_layout_engine("constrained", rect=(0, taken, 1, 1 - taken))
 
 
-def _note_on_axes(ax: Axes, doubts: list[findings.Finding]) -> None:
-    """Write the warnings below the Axes, or on it if no layout would make room for them."""
+def _note_on_axes(ax: Axes, lowest: Artist, doubts: list[findings.Finding]) -> None:
+    """Write the warnings below `lowest`, or on the Axes if no layout would make room for them."""
     if not (text := _note(doubts, ax.bbox.width / ax.figure.dpi)):
         return
     look: dict[str, Any] = {"color": WARNING, "size": _NOTE_SIZE, "textcoords": "offset points"}
     if ax.figure.get_layout_engine():  # type: ignore[union-attr]
-        below = ("axes fraction", ax.xaxis.label)
+        below = ("axes fraction", lowest)
         ax.annotate(text, (0, 0), (0, -4), xycoords=below, va="top", **look)
     else:
         box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcavity.analysis.stored import experiment_of, has_samples, methods_used, parsed
+from dcavity.analysis.stored import (
+    POPULATION,
+    experiment_of,
+    has_samples,
+    holds,
+    is_measured,
+    is_solved,
+    methods_used,
+    parsed,
+)
 from dcavity.diagnostics.findings import percent
 from dcavity.ensembles import KINDS
 
@@ -26,6 +35,12 @@ _AXES = {
     "ln_rho": r"$\ln\rho_i$",
     "ln_rho_histogram": "fraction of the nodes in a bin",
     "growth": "growth rate",
+    "transfer_eigenvalue": r"transfer eigenvalue $\Lambda$",
+    "gap_ratio": r"gap ratio $\langle r \rangle$",
+    "lowest": "lowest eigenvalues",
+    "highest": "highest eigenvalues",
+    "lowest_ipr": "IPR of the lowest eigenvectors",
+    "highest_ipr": "IPR of the highest eigenvectors",
     "ipr": "inverse participation ratio",
     "peak_weight": "weight of the Dirac peak",
 }
@@ -36,14 +51,26 @@ def axis_label(name: str) -> str:
     return _AXES.get(name, literal(name))
 
 
+def variable_label(values: xr.DataArray) -> str:
+    """The symbol of one of the package's variables, or the name that a user gave to theirs."""
+    name = str(values.name)
+    if name == "mobility_edge" and "long_name" in values.attrs:
+        return f"mobility edge in {axis_label(values.attrs['long_name'])}"
+    return literal(name) if "measured" in values.attrs else axis_label(name)
+
+
 def point_label(ds: xr.Dataset, names: Iterable[str]) -> str:
     """The values of these scalar coordinates, as in "c = 3, ε = 0"."""
     parts = []
     for name in names:
         value = ds[name].item()
-        last = name == "degree" and has_samples(ds) and value == experiment_of(ds).max_degree
+        last = name == "degree" and _is_last_degree(ds, value)
         parts.append(f"{axis_label(name)} {'≥' if last else '='} {literal(value_text(value))}")
     return ", ".join(parts)
+
+
+def _is_last_degree(ds: xr.Dataset, degree: int) -> bool:
+    return has_samples(ds) and holds(ds, "rho_by_degree") and degree == experiment_of(ds).max_degree
 
 
 def _ensemble_label(kind: str, parameters: Mapping[Any, Any], ds: xr.Dataset) -> str:
@@ -65,11 +92,13 @@ def method_label(ds: xr.Dataset, name: str) -> str:
     if not has_samples(ds):
         return "all nodes" if "node" in ds.dims else str(ds.attrs.get("method", ""))
     experiment = experiment_of(ds)
-    if name == "eigenvalues":
-        return "diagonalisation"
-    if not experiment.is_auto or name == "peak_weight" or (used := methods_used(ds)) == ["auto"]:
-        return experiment.method
-    return f"auto: {' + '.join(used)}"
+    if is_measured(ds, name):
+        return "measured"
+    if not is_solved(ds, name):
+        return "eigensolver" if name.startswith(("lowest", "highest")) else "diagonalisation"
+    used = [experiment.method] if name == "peak_weight" else methods_used(ds)
+    is_chosen = experiment.is_auto and used[0] not in ("auto", POPULATION)
+    return "auto: " * is_chosen + " + ".join(used)
 
 
 def title(ds: xr.Dataset, name: str | None = None) -> str:
@@ -117,7 +146,8 @@ def _matrix_title(result: xr.Dataset) -> str:
 def value_text(value: Any) -> str:
     """A parameter's value, briefly. A distribution reads as in "pareto(b=1.5)"."""
     if isinstance(value, float):
-        return f"{value + 0:.6g}".replace("-", "−")
+        digits = 10 if value.is_integer() else 6  # beside inf, a size is a float
+        return f"{value + 0:.{digits}g}".replace("-", "−").replace("inf", "∞")
     text = str(value)
     if isinstance(table := parsed(text), dict) and "distribution" in table:
         name = table.pop("distribution")

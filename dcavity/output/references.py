@@ -16,15 +16,25 @@ from dcavity import laws
 from dcavity.analysis import means
 from dcavity.analysis.bins import bins_of, is_logarithmic
 from dcavity.analysis.integrals import between_points
-from dcavity.analysis.stored import coordinate, ensemble_of, experiment_of
+from dcavity.analysis.stored import coordinate, ensemble_of, holds
 from dcavity.ensembles import Covariance, Ensemble, Poisson, Regular
 from dcavity.errors import InputError
-from dcavity.output.curves import FEW_CURVES, REFERENCE, bulk_height, draw_errors
+from dcavity.output.curves import FEW_CURVES, REFERENCE, bulk_height, compress_beyond, draw_errors
 from dcavity.output.labels import literal
 from dcavity.output.style import COLORS, EXACT, LAW
 from dcavity.settings import suggest
 
 _MOST_MARKERS = 300
+_LEVELS: dict[str, list[tuple[float, Any, str]]] = {
+    "growth": [(0, "-", "")],
+    "transfer_eigenvalue": [(1, "-", "")],
+    # Atas, Bogomolny, Giraud and Roux, Phys. Rev. Lett. 110, 084101 (2013)
+    "gap_ratio": [
+        (2 * math.log(2) - 1, ":", "localised"),
+        (0.5307, "--", "extended, real"),
+        (0.5996, "-.", "extended, complex"),
+    ],
+}
 _DASHES = {"ema": ":", "sda": "--", "sema": "--", "kesten_mckay": "--"}
 _LABELS = {
     "kesten_mckay": "Kesten–McKay",
@@ -51,9 +61,9 @@ def draw_references(
     laws = name == "rho" and (few if laws is None else laws)
     drawn: dict[tuple[Law, float], Line2D] = {}
     for ds, color in zip(points, colors, strict=True):
-        if (few and "eigenvalues" in ds) if exact is None else exact:
+        if (few and holds(ds, "eigenvalues")) if exact is None else exact:
             heights.append(_draw_exact(ax, ds, name, EXACT if alone else color, peaks=alone))
-        counted = experiment_of(ds).resolvent and "integrated" in ds and ds.sizes["lam"] > 1
+        counted = holds(ds, "integrated") and ds.sizes["lam"] > 1
         if alone and name == "rho" and counted and not float(coordinate(ds, "epsilon")):
             heights.append(_draw_all_states(ax, ds))
         for law in laws_for(ensemble_of(ds), laws) if laws else []:
@@ -75,6 +85,28 @@ def draw_local(ax: Axes, result: xr.Dataset) -> None:
         low, high = np.quantile(local, [0.1, 0.9], axis=0)
         label = f"middle 80 % of {len(local):,} local densities"
         ax.fill_between(lam, low, high, color=COLORS[4], alpha=0.35, linewidth=0, label=label)
+
+
+def draw_extremes(ax: Axes, points: list[xr.Dataset], colors: list[Any]) -> None:
+    """Mark the mean lowest and highest eigenvalues, and widen the axis to hold them."""
+    lam = held = points[0]["lam"].values
+    for ds, color in zip(points, colors, strict=True):
+        found = [
+            means.mean(ds, name)[name].values for name in ("lowest", "highest") if holds(ds, name)
+        ]
+        marks = np.concatenate([np.ravel(each) for each in found])
+        # A logarithmic axis has no place for a Laplacian's zero.
+        marks = marks[np.isfinite(marks) if ax.get_xscale() != "log" else marks >= lam.min() / 100]
+        mark_on_axis(ax, marks, "d", LAW if len(points) == 1 else color, "extreme eigenvalues")
+        held = np.append(held, marks)
+    if ax.get_xscale() == "linear":
+        compress_beyond(ax, abs(lam).max(), np.array([held.min(), held.max()]))
+
+
+def draw_levels(ax: Axes, name: str) -> None:
+    """Horizontal lines at the values that tell localised from extended states."""
+    for value, dashes, label in _LEVELS.get(name, []):
+        ax.axhline(value, color=LAW, linestyle=dashes, linewidth=0.8, label=label, gid=REFERENCE)
 
 
 def mark_on_axis(ax: Axes, lam: Any, marker: str, color: Any, label: str) -> None:
@@ -186,7 +218,8 @@ def _candidates(ensemble: Ensemble) -> tuple[list[Law], list[Law]]:
         return [], []
     # The recursion sees squared weights only, so unit weights count as ±1.
     if isinstance(ensemble, Covariance) and ensemble.diagonal:
-        d, alpha = ensemble.d, ensemble.columns / ensemble.n
+        d = ensemble.d
+        alpha = ensemble.alpha if ensemble.is_infinite else ensemble.columns / ensemble.n
         limit = Law(laws.marchenko_pastur, (alpha,))
         sparse = [] if ensemble.weights == "gaussian" else [Law(laws.sema, (d, alpha))]
         return sparse + [limit] * (min(d, alpha * d) >= _DENSE), [limit]

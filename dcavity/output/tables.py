@@ -14,6 +14,8 @@ from dcavity.analysis.stored import (
     coordinate,
     experiment_of,
     has_samples,
+    holds,
+    is_solved,
     methods_used,
     require_samples,
     selections,
@@ -25,11 +27,12 @@ _ROWS_AT_ONCE = 2**18
 def mean_table(ds: xr.Dataset, name: str) -> pd.DataFrame:
     """Each point's coordinates, the mean, its error and the samples behind it."""
     columns = {str(key): array for key, array in means.mean(ds, name).items()}
-    if has_samples(ds):
-        require_samples(ds, "export")
-        if name in means.DIAGONALISED and "eigenvalues" in ds:
+    require_samples(ds, "export")
+    if has_samples(ds) and is_solved(ds, name):
+        experiment = experiment_of(ds)
+        if name in means.DIAGONALISED and holds(ds, "eigenvalues"):
             columns |= _exact_columns(ds, name)
-        if experiment_of(ds).method != "cavity" and name != "eigenvalues":
+        if experiment.method != "cavity" or experiment.has_limit:
             columns["method"] = _method_column(ds, name)
     return _table(means.results(columns), name)
 
@@ -84,8 +87,9 @@ def _exact_columns(ds: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
 
 def _method_column(ds: xr.Dataset, name: str) -> xr.DataArray:
     """The methods behind each row, joined by "+" where samples chose differently."""
-    if "solved_by" not in ds.data_vars or name == "peak_weight":
+    if name == "peak_weight":
         return xr.DataArray(np.array(experiment_of(ds).method, object))
-    dims = [str(dim) for dim in ds["solved_by"].dims if dim not in ("sample", "lam")]
+    varying = ds["solved_by"].dims if holds(ds, "solved_by") else {"n"} & set(ds.dims)
+    dims = [str(dim) for dim in varying if dim not in ("sample", "lam")]
     names = np.array(["+".join(methods_used(one)) for one in selections(ds, dims)], object)
     return xr.DataArray(names.reshape([ds.sizes[dim] for dim in dims]), dims=dims)
