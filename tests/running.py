@@ -126,7 +126,7 @@ _SOLVED = {}
 
 
 def _solved(experiment, ensemble, index):
-    key = repr(experiment.replace(samples=1, ensemble=ensemble)), index
+    key = repr(experiment.model_copy(update={"samples": 1, "ensemble": ensemble})), index
     if key not in _SOLVED:
         _SOLVED[key] = solve_sample(experiment, ensemble, index)
     return _SOLVED[key]

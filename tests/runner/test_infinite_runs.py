@@ -100,12 +100,12 @@ def test_there_is_no_infinite_matrix():
 
 
 def test_a_doubt_of_a_population_reaches_the_store_and_its_status():
-    ensemble = Regular(n=inf, c=3, weights="unit", width=[0.5, 30])
+    ensemble = Regular(n=inf, c=3, weights="unit", width=[0.5, 16])
     experiment = study(2, ensemble=ensemble.at(n=[12, inf]), epsilon=1e-12, localization=True)
     with pytest.warns(AccuracyWarning) as caught:
         quiet_run(experiment, "out").execute()
-    assert any("n = inf, width = 30" in str(each.message) for each in caught)
+    assert any("n = inf, width = 16" in str(each.message) for each in caught)
     stored = json.loads(open_results("out").attrs["warnings"])
     status = json.loads(command("status", "out", "--json").stdout, parse_constant=pytest.fail)
     assert [each["kind"] for each in status["warnings"]] == [each["kind"] for each in stored]
-    assert {"n": "inf", "width": 30} in [each["parameters"] for each in status["warnings"]]
+    assert {"n": "inf", "width": 16} in [each["parameters"] for each in status["warnings"]]

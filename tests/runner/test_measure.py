@@ -13,7 +13,6 @@ import dcavity
 from dcavity import InputError, open_results
 from dcavity.ensembles import Custom, Poisson
 from dcavity.sample import draw
-from dcavity.solvers import solving
 from dcavity.store.status import read_status
 
 MODULE = """
@@ -218,8 +217,8 @@ def test_extremes_are_stored_and_added_without_solving(monkeypatch):
     fresh = opened(experiment, "fresh")
     np.testing.assert_allclose(fresh.lowest, fresh.eigenvalues[..., :2], atol=1e-9)
     np.testing.assert_allclose(fresh.highest, fresh.eigenvalues[..., :-3:-1], atol=1e-9)
-    asked, solve = [], solving.solve
-    monkeypatch.setattr(solving, "solve", lambda *each: asked.append(each) or solve(*each))
+    asked, solve = [], dcavity.sample._solve
+    monkeypatch.setattr("dcavity.sample._solve", lambda *each: asked.append(each) or solve(*each))
     xr.testing.assert_equal(opened(experiment, "added", reuse=["plain"]), fresh)
-    assert not any(request.lam.size for operator, request, *_ in asked if operator.size == 12)
+    assert [(each.lam.size, each.diagonalize) for _, each, _ in asked] == [(0, False)] * 10
     assert compute(experiment, "copy", reuse=["added"]).reused == {"whole": 10}
