@@ -1,44 +1,123 @@
-"""Print the table of docs/localization.md: where `growth` changes sign, by the population's size.
+"""Print the figures of docs/localization.md on the transfer eigenvalue Λ.
 
-The model is the 3-regular graph with unit weights and uniform disorder, at λ = 0. `growth` is that
-of `infinite_size_density`, computed here without the densities, which would take most of the time.
+`edge` finds the Anderson transition and times one point. `convergence` varies the cells and the
+members. `errors` compares the stated errors with the scatter between seeds. `growth` follows the
+other test of the real solution, which shares no code with the operator, at the edge that Λ gives.
 """
 
 import argparse
+import time
 
 import numpy as np
+from scipy import optimize, stats
 
-from dcavity.ensembles import Regular
-from dcavity.infinite.recursion import EnsembleRecursion
-from dcavity.solvers.population.growth import growth
+from dcavity.ensembles import BlockModel, Covariance, Ensemble, Poisson, Regular
+from dcavity.infinite.populations import Part, solve_population
+from dcavity.solvers.population import transfer
+from dcavity.solvers.request import Request
 
-WIDTHS = np.array([15.5, 17.0, 18.5])
-SWEEPS = {10**3: 40_000, 10**4: 10_000, 10**5: 1000, 10**6: 400}
+N = np.inf
+ANDERSON = Regular(n=N, c=3, weights="unit", width=18.17)
+BLOCKS = BlockModel(n=N, fractions=[1, 3], affinity=[[8, 2], [2, 3]], weights="gaussian")
+COVARIANCE = Covariance(n=N, d=3, alpha=0.6, weights="gaussian")
+LAPLACIAN = Poisson(n=N, c=3, weights=stats.expon(), operator="laplacian")
+NORMALIZED = LAPLACIAN.at(operator="normalized-laplacian", width=3)
+CASES = {
+    "3-regular, W = 18.17": (ANDERSON, 0),
+    "11-regular, Cauchy disorder of width 30": (ANDERSON.at(c=11, disorder="cauchy", width=30), 0),
+    "Poisson, Pareto weights of index 0.5 and scale 1e9": (
+        Poisson(n=N, c=3, weights=stats.pareto(0.5, scale=1e9)),
+        2e10,
+    ),
+    "Poisson, c = 2, weights ±1": (Poisson(n=N, c=2), 1),
+    "Laplacian, exponential weights": (LAPLACIAN, 10),
+    "X Xᵀ, Gaussian": (COVARIANCE, 4),
+    "Normalised Laplacian with disorder": (NORMALIZED, 1),
+}
+# Each with values of λ between which its upper edge lies.
+EDGES = {"Laplacian": (LAPLACIAN, 6, 20), "Two blocks": (BLOCKS, 2, 4), "X Xᵀ": (COVARIANCE, 3, 8)}
 
 
-def rate(width: float, population: int, seed: int) -> list[float]:
-    ensemble = Regular(n=4, c=3, weights="unit", width=width)
-    recursion = EnsembleRecursion(ensemble, population, split=True)
-    found = growth(recursion, np.zeros(1), SWEEPS[population], seed)
-    return [found[name].item() for name in ("growth", "growth_stderr")]
+def solve(
+    subject: str, ensemble: Ensemble, lam: float, population: int, sweeps: int, seed: int = 0
+) -> tuple[float, float]:
+    """Λ or `growth`, and its error."""
+    request = Request(lam=np.array([lam], float), seed=seed)
+    found = Part(subject, ensemble, request, population, sweeps).solve()
+    name = "transfer_eigenvalue" if subject == "transfer" else subject
+    return found[name].item(), found[f"{name}_stderr"].item()
+
+
+def table(header: list[str], rows: dict[str, list[str]]) -> None:
+    print("|", " | ".join(header), "|\n|---|" + "--:|" * (len(header) - 1))
+    for name, cells in rows.items():
+        print("|", " | ".join([name, *cells]), "|")
+
+
+def edge() -> None:
+    """The time is that of a whole population, with its densities and `growth`."""
+
+    def point(width: float, seed: int) -> list[float]:
+        request = Request(lam=np.zeros(1), epsilon=0.05, localization=True, seed=seed)
+        found = solve_population(ANDERSON.at(width=width), request, 5000, 100)
+        return [found[f"transfer_eigenvalue{part}"].item() for part in ("", "_stderr")]
+
+    point(18, 2)  # compiles
+    widths, start = [18.1, 18.25], time.process_time()
+    values, errors = np.transpose([point(width, seed) for seed, width in enumerate(widths)])
+    seconds = (time.process_time() - start) / len(widths)
+    slope = np.diff(values).item() / np.diff(widths).item()
+    crossing, error = widths[0] + (1 - values[0]) / slope, errors.max() / -slope
+    print(f"W = {crossing:.3f} ± {error:.3f}, at {seconds:.2f} s a point on one core")
+
+
+def convergence() -> None:
+    sizes, rows, usual = (
+        [(1000, 4), (100_000, 4), (100_000, 16), (100_000, 32)],
+        {},
+        transfer.FINEST,
+    )
+    for name, (ensemble, lam) in CASES.items():
+        rows[name] = [f"{lam:g}"]
+        for population, transfer.FINEST in sizes:
+            rows[name].append(
+                "{:.4f} ± {:.4f}".format(*solve("transfer", ensemble, lam, population, 40))
+            )
+    transfer.FINEST = usual
+    table(["Ensemble", "λ", *(f"{size:,} members, {parts} parts" for size, parts in sizes)], rows)
+
+
+def errors() -> None:
+    rows = {}
+    for name, (ensemble, lam) in CASES.items():
+        truth, its_error = solve("transfer", ensemble, lam, 50_000, 60, 99)
+        runs = [solve("transfer", ensemble, lam, 1000, 60, seed) for seed in range(12)]
+        values, stated = np.transpose(runs)
+        deviations = abs(values - truth) / np.hypot(stated, its_error)
+        rows[name] = [f"{(deviations < 2).sum()} of {len(runs)}", f"{deviations.max():.1f} σ"]
+    table(["Ensemble", "Within two errors", "Worst"], rows)
+
+
+def growth() -> None:
+    sweeps, rows = {100: 2000, 1000: 1000, 10_000: 300, 100_000: 100}, {}
+    for name, (ensemble, low, high) in EDGES.items():
+        lam = optimize.brentq(
+            lambda lam, ensemble=ensemble: np.log(solve("transfer", ensemble, lam, 2000, 40)[0]),
+            *(low, high),
+            rtol=1e-3,
+        )
+        found = [solve("growth", ensemble, lam, *size) for size in sweeps.items()]
+        rows[name] = [f"{lam:.2f}", *("{:+.3f} ± {:.3f}".format(*each) for each in found)]
+    table(["Ensemble", "Λ = 1 at λ", *(f"{size:,} members" for size in sweeps)], rows)
 
 
 def main() -> None:
+    studies = {study.__name__: study for study in (edge, convergence, errors, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--populations", type=int, nargs="+", choices=SWEEPS, default=[*SWEEPS])
-    print("| `population` | `sweeps` |", *(f"W = {w:g} |" for w in WIDTHS), "Zero at W |")
-    print("|--:" * (len(WIDTHS) + 3) + "|")
-    for population in parser.parse_args().populations:
-        # A seed for each width, so that the errors are independent.
-        rates, errors = np.transpose([rate(w, population, seed) for seed, w in enumerate(WIDTHS)])
-        line, covariance = np.polyfit(np.log(WIDTHS), rates, 1, w=1 / errors, cov="unscaled")
-        ln_zero = -line[1] / line[0]
-        gradient = np.array([ln_zero, 1]) / line[0]
-        zero, error = np.exp(ln_zero), np.exp(ln_zero) * np.sqrt(gradient @ covariance @ gradient)
-        cells = [
-            f"{value:+.3f} ± {sigma:.3f} |" for value, sigma in zip(rates, errors, strict=True)
-        ]
-        print(f"| {population:,} | {SWEEPS[population]:,} |", *cells, f"{zero:.2f} ± {error:.2f} |")
+    parser.add_argument("--only", nargs="+", choices=studies, default=[*studies])
+    for name in parser.parse_args().only:
+        studies[name]()
+        print(flush=True)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,8 @@ def infinite(
     from dcavity.experiment import load_experiment
     from dcavity.infinite.density import infinite_size_density
     from dcavity.output.files import check_destination, save
-    from dcavity.runner.cluster import connect
+    from dcavity.runner.backends.base import Demand
+    from dcavity.runner.backends.given import GivenScheduler
 
     settings = load_experiment(experiment)
     if epsilon is not None:
@@ -56,9 +57,8 @@ def infinite(
     if 0 in settings.epsilons:
         raise InputError("population dynamics needs epsilon > 0. Try --epsilon 0.05.")
     paths = [check_destination(path, source=Path(experiment)) for path in output]
-    with connect(scheduler, None) if scheduler else nullcontext() as cluster:
-        if cluster:
-            cluster.wait_for_worker(0, 0)
+    backend = GivenScheduler(scheduler, None) if scheduler else None
+    with backend.start(Demand(0, 0, 0)) if backend else nullcontext() as cluster:
         result = infinite_size_density(
             settings.ensemble,
             settings.grid.lam,

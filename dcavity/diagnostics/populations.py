@@ -43,22 +43,6 @@ def population_findings(results: xr.Dataset) -> list[Finding]:
     return found
 
 
-def doubted(results: xr.Dataset, variable: str) -> xr.DataArray | None:
-    """Where some population's value of `variable` is in doubt, if `results` can tell."""
-    if variable == "transfer_eigenvalue":
-        names = ["unresolved"]
-    elif variable == "growth":
-        return dict(_flags(results)).get("growth")
-    elif "reliable" in results:
-        return ~results["reliable"]
-    else:
-        names = ["few_members", "drifting"]
-    if not all(name in results for name in names):
-        return None
-    flags = results[names].to_dataarray("kind")
-    return flags.any([dim for dim in ("kind", "sample") if dim in flags.dims])
-
-
 def _flags(results: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
     if "sample" not in results.dims:
         results = results.expand_dims("sample")

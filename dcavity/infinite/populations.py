@@ -92,7 +92,7 @@ class Part:
             each_point += costs.POPULATION_SIDE
             seconds = costs.POPULATION_OPERATOR * kinds * points
         seconds += self.sweeps * (costs.POPULATION_SWEEP + members * (draws + points * each_point))
-        return Cost(seconds, int(memory))
+        return Cost(float(seconds), int(memory))
 
     def cut(self, least: int) -> list["Part"]:
         """Pieces that fit in memory, and `least` of them if there are points enough."""
@@ -166,8 +166,11 @@ def solve_parts(
 
     report = progress or (lambda *_: None)
     if client:
-        with client.get_executor(pure=False) as executor:
-            return joined(executor.map(Part.solve, pieces), report)
+        futures = [client.submit(piece.solve, pure=False) for piece in pieces]
+        try:
+            return joined((future.result() for future in futures), report)
+        finally:
+            client.cancel(futures)
     threads = int(np.clip(available_memory() // memory, 1, threads))
     if threads == 1:
         return joined(map(Part.solve, pieces), report)

@@ -76,7 +76,7 @@ def test_lists_become_dimensions_and_points_are_independent():
 def test_a_cluster_gives_the_same_bits():
     from distributed import Client
 
-    from dcavity.runner.cluster import LOOPBACK
+    from dcavity.runner.backends.cluster import LOOPBACK
 
     arguments = Poisson(n=9, c=3), np.linspace(0, 3, 21)
     loopback = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0"}

@@ -141,9 +141,10 @@ def test_a_pole_of_the_finite_branches_leaves_it_continuous():
     ids=["heavy-tails", "poisson"],
 )
 def test_finer_cells_and_more_members_stay_within_the_error(ensemble, lam, monkeypatch):
-    coarse = value_and_error(ensemble, lam, 500)
-    monkeypatch.setattr(transfer, "_ENOUGH", 0)
-    assert_agree(coarse, value_and_error(ensemble, lam, 20_000, seed=1), at_most=0.03)
+    fine = value_and_error(ensemble, lam, 20_000)
+    monkeypatch.setattr(transfer, "FINEST", 4)
+    coarse = solve(ensemble, lam, 500, seed=1)
+    assert_agree(fine, (coarse["transfer_eigenvalue"], coarse["transfer_eigenvalue_stderr"]), 0.03)
 
 
 def test_without_an_infinite_component_it_is_zero():

@@ -13,7 +13,7 @@ import xarray as xr
 from dcavity import AccuracyWarning, infinite_size_density, laws
 from dcavity.ensembles import BlockModel, Covariance, Poisson, Regular
 
-N = 1000  # plays no part
+N = np.inf
 SMALL, LARGE = {"population": 1000, "sweeps": 100}, {"population": 20_000, "sweeps": 200}
 PARETO = {"distribution": "pareto", "b": 1.5}
 GAMMA = {"distribution": "gamma", "a": 2}
