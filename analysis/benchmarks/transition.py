@@ -59,7 +59,7 @@ def edge() -> None:
 
     def point(width: float, seed: int) -> list[float]:
         request = Request(lam=np.zeros(1), epsilon=0.05, localization=True, seed=seed)
-        found = solve_population(ANDERSON.at(width=width), request, 5000, 100)
+        found = solve_population(ANDERSON.at(width=width), request, 4000, 80)
         return [found[f"transfer_eigenvalue{part}"].item() for part in ("", "_stderr")]
 
     point(18, 2)  # compiles
