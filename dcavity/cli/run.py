@@ -3,23 +3,35 @@
 import re
 import shlex
 import sys
+import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dcavity.cli.plot import plot
 from dcavity.cli.signals import how_to_resume, stop_on_signals
 from dcavity.console import Terminal, console
 from dcavity.errors import InputError
 
 if TYPE_CHECKING:
+    from dcavity.experiment import Experiment
     from dcavity.runner.run import Run
 
 _WHERE = "Where to run"
-Samples = Annotated[int | None, typer.Option(help="Samples, in place of the experiment's number.")]
+Samples = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N", help="How many samples to draw, in place of the experiment's number."
+    ),
+]
 Workers = Annotated[
     int | None,
-    typer.Option(help="Local worker processes. By default one a core.", rich_help_panel=_WHERE),
+    typer.Option(
+        metavar="N",
+        help="Use this many cores of this machine. By default the run uses all of them.",
+        rich_help_panel=_WHERE,
+    ),
 ]
 Scheduler = Annotated[
     str | None,
@@ -27,7 +39,7 @@ Scheduler = Annotated[
         "--scheduler",
         "--scheduler-file",
         metavar="ADDRESS",
-        help="A running Dask cluster: its address or its scheduler file.",
+        help="Use a Dask cluster that is already up. Give its address or its scheduler file.",
         rich_help_panel=_WHERE,
     ),
 ]
@@ -35,30 +47,57 @@ ClusterFile = Annotated[
     Path | None,
     typer.Option(
         metavar="FILE",
-        help="A TOML file of batch jobs: SLURM, PBS, SGE, LSF or HTCondor.",
+        help="Submit the batch jobs that this TOML file describes, to SLURM, PBS, SGE, LSF or "
+        "HTCondor.",
         rich_help_panel=_WHERE,
     ),
 ]
 
 
 def run(
-    experiment: Annotated[str, typer.Argument(help="A TOML file or a preset's name.")],
-    output: Annotated[
-        str, typer.Option("--output", "-o", metavar="STORE", help="A folder or an s3:// URL.")
+    experiment: Annotated[
+        str, typer.Argument(help="A TOML file, or a name that `dcavity preset` lists.")
     ],
+    output: Annotated[
+        str,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="STORE",
+            help="Where the results go: a folder, such as results.zarr, or an s3:// URL.",
+        ),
+    ],
+    changes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a setting of the experiment, written as in its TOML file: "
+            "--set diagonalize=false or --set 'ensemble.c=[3, 4]'. May be repeated.",
+        ),
+    ] = None,
     samples: Samples = None,
+    figure: Annotated[
+        Path | None,
+        typer.Option(
+            "--plot",
+            metavar="FILE",
+            help="When the run has finished, draw its result into this .png, .pdf or .svg file.",
+        ),
+    ] = None,
     until_error: Annotated[
         float | None,
         typer.Option(
             metavar="ERROR",
-            help="Stop each point of the sweep at this relative error, with samples as the cap.",
+            help="Stop each point of the sweep once its density has this relative error, such as "
+            "0.01. The number of samples is then an upper limit.",
         ),
     ] = None,
     reuse: Annotated[
         list[str] | None,
         typer.Option(
             metavar="OLD_STORE",
-            help="Copy what this store shares with the experiment. May be repeated.",
+            help="Copy from this store whatever it has already computed. May be repeated.",
         ),
     ] = None,
     workers: Workers = None,
@@ -68,7 +107,8 @@ def run(
         str | None,
         typer.Option(
             metavar="I/N",
-            help="Compute part I of N, from 1, in this process: one job of a job array.",
+            help="Compute only part I of N, on one core. This is for job I of a job array, "
+            "counted from 1.",
             rich_help_panel=_WHERE,
         ),
     ] = None,
@@ -76,35 +116,47 @@ def run(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help="Give up after this long without a worker. By default 600, a day with --cluster.",
+            help="Give up when there has been no worker, or none that makes progress, for this "
+            "long. The default is 600, or a day while jobs wait in a queue.",
             rich_help_panel=_WHERE,
         ),
     ] = None,
     dashboard: Annotated[
         bool,
-        typer.Option("--dashboard", help="Serve Dask's dashboard.", rich_help_panel=_WHERE),
+        typer.Option(
+            "--dashboard",
+            help="Serve Dask's dashboard, and print its address.",
+            rich_help_panel=_WHERE,
+        ),
     ] = False,
     prepare: Annotated[
-        bool, typer.Option("--prepare", help="Only create or extend the store.")
+        bool,
+        typer.Option(
+            "--prepare",
+            help="Create or extend the store but compute nothing, as before a job array.",
+        ),
     ] = False,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Show what the run would take, and change nothing.")
+        bool,
+        typer.Option(
+            "--dry-run", help="Estimate the time, memory and disk space, and change nothing."
+        ),
     ] = False,
 ) -> None:
     """Compute an experiment's samples into a Zarr store. Run it again to resume or extend."""
     with stop_on_signals():
-        from dcavity.experiment import load_experiment
         from dcavity.runner.run import Run, next_name
         from dcavity.store.metadata import OtherExperimentError
 
-        settings = load_experiment(experiment)
-        if samples is not None:
-            settings = settings.replace(samples=samples)
+        settings = _load(experiment, changes or [], samples)
+        part = None if share is None else _parse_share(share)
+        if figure:
+            _check_figure(figure, output, part)
         try:
             this = Run(
                 settings,
                 output,
-                share=None if share is None else _parse_share(share),
+                share=part,
                 reuse=reuse or (),
                 until_error=until_error,
                 workers=workers,
@@ -124,6 +176,69 @@ def run(
             console.print(f"{output} is ready. {left if chunks else 'Nothing is missing'}.")
         else:
             this.execute(Terminal(), how_to_resume=how_to_resume())
+            if figure:
+                plot([output], figure)
+
+
+def _load(source: str, changes: list[str], samples: int | None) -> "Experiment":
+    """The experiment is validated after the changes, which may only make sense together."""
+    from dcavity.experiment import Experiment
+    from dcavity.experiment.files import read_settings
+
+    settings = read_settings(source)
+    for change in changes:
+        (*tables, key), value = _parse_change(change)
+        table = settings
+        for name in tables:
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise InputError(f"--set {change}: {name} is not a table here. Set it as a whole.")
+        table[key] = value
+    if samples is not None:
+        settings["samples"] = samples
+    try:
+        return Experiment(**settings)
+    except InputError as error:
+        raise InputError(f"{source}{' with --set' * bool(changes)}: {error}") from None
+
+
+def _parse_change(change: str) -> tuple[list[str], Any]:
+    """The parts of a dotted key, and its value. A word needs no quotes, which a shell would eat.
+
+    >>> _parse_change("ensemble.n = [10, inf]"), _parse_change("method=auto")
+    ((['ensemble', 'n'], [10, inf]), (['method'], 'auto'))
+    """
+    key, _, text = (part.strip() for part in change.partition("="))
+    keys = [part.strip() for part in key.split(".")]
+    if not (text and all(re.fullmatch(r"[\w-]+", part) for part in keys)):
+        raise InputError(f"--set {change}: expected KEY=VALUE, such as ensemble.c=3")
+    try:
+        [value] = tomllib.loads(f"value = {text}").values()
+    except ValueError:
+        if not re.fullmatch(r"[^\W\d][\w.:/-]*", text):
+            raise InputError(
+                f"--set {change}: {text} is not a TOML value, such as 0.5, false, [3, 4] or "
+                """["unit", "gaussian"]. Put the whole KEY=VALUE in single quotes."""
+            ) from None
+        if text.lower() in ("true", "false"):  # as text, Python's False would count as true
+            raise InputError(f"--set {change}: TOML writes it as {text.lower()}.") from None
+        value = text
+    return keys, value
+
+
+def _check_figure(figure: Path, store: str, share: tuple[int, int] | None) -> None:
+    from dcavity.output.files import check_output
+
+    if share and share[1] > 1:
+        raise InputError(
+            "--plot needs every sample, and a share computes only some. Use `dcavity plot` once "
+            "all jobs have ended."
+        )
+    folder = figure.expanduser().resolve().parent
+    if not folder.exists() and folder in Path(store).expanduser().resolve().parents:
+        # The run will make this folder for its store.
+        figure = next(each for each in folder.parents if each.exists()) / figure.name
+    check_output(figure)
 
 
 def _print_estimate(this: "Run") -> None:

@@ -53,6 +53,15 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experim
         return Experiment(**source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected a preset's name, a TOML file or an Experiment, not {source!r}")
+    settings = read_settings(source)
+    try:
+        return Experiment(**settings)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def read_settings(source: str | os.PathLike[str]) -> dict[str, Any]:
+    """The keys of a preset or a TOML file, not yet validated."""
     path = Path(source).expanduser()
     if isinstance(source, str) and source in preset_names():
         if path.is_file():
@@ -63,7 +72,7 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experim
     else:
         text = _read_text(path)
     try:
-        return Experiment(**_parse(text))
+        return _parse(text)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
