@@ -149,6 +149,15 @@ class ScreenHandler(logging.Handler):
         self._screen.say(record.getMessage())
 
 
+def counted(number: int, noun: str) -> str:
+    """A number with its noun.
+
+    >>> counted(1, "sample"), counted(1000, "sample")
+    ('1 sample', '1,000 samples')
+    """
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def caption(fraction: float, done: int, total: int, elapsed: float) -> str:
     """The words beside a bar, when `fraction` of the work has taken `elapsed` seconds.
 

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -62,6 +63,16 @@ def available_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quotas = _cgroup_settings("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], "cpu.max")
     return min([cores or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def cpu_seconds(pid: int) -> float:
+    """The processor time that a process has used, with that of the programs that it has called."""
+    seconds = 0.0
+    with suppress(psutil.Error):  # any of them may end meanwhile
+        process = psutil.Process(pid)
+        for each in (process, *process.children(recursive=True)):
+            seconds += sum(each.cpu_times()[:4])
+    return seconds
 
 
 def format_bytes(size: float) -> str:

@@ -1,5 +1,6 @@
 """The ``dcavity`` command, and how its failures reach the user."""
 
+import gc
 import logging
 import sys
 import warnings
@@ -49,6 +50,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     """Run the command. Bad input exits with 2, any other failure with 1."""
+    # Imports make many objects and no garbage, so Python's usual rate of collection wastes time.
+    gc.set_threshold(50_000)
     spell_what_the_console_lacks()
     logger = logging.getLogger("dcavity")
     logger.setLevel(logging.INFO)
@@ -60,3 +63,5 @@ def main() -> None:
     except (DcavityError, OSError, MemoryError) as error:
         console.print(f"error: {str(error) or 'out of memory'}", style="red")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # spares the collections at exit

@@ -11,7 +11,7 @@ import typer
 
 from dcavity.cli.plot import plot
 from dcavity.cli.signals import how_to_resume, stop_on_signals
-from dcavity.console import Terminal, console
+from dcavity.console import Terminal, console, counted
 from dcavity.errors import InputError
 
 if TYPE_CHECKING:
@@ -171,8 +171,8 @@ def run(
             _print_estimate(this)
         elif prepare:
             chunks = this.prepare()
-            left = "1 chunk is" if chunks == 1 else f"{chunks:,} chunks are"
-            left += f" left, so more than {chunks:,} job{'s' * (chunks != 1)} will not help"
+            left = f"It lacks {counted(chunks, 'chunk')} of samples, so more than "
+            left += f"{counted(chunks, 'job')} will not help"
             console.print(f"{output} is ready. {left if chunks else 'Nothing is missing'}.")
         else:
             this.execute(Terminal(), how_to_resume=how_to_resume())
@@ -259,6 +259,8 @@ def _print_estimate(this: "Run") -> None:
     print(f"Store      up to {format_bytes(found.store_bytes)}, in {found.store_files:,} files")
     print(f"Memory     {format_bytes(found.memory)} per task")
     print(f"CPU hours  {found.cpu_seconds / 3600:.3g}, {found.basis}")
+    if found.hint:
+        print(f"           {found.hint}")
     if found.job_script:
         print(f"\nJob script\n{found.job_script}")
 

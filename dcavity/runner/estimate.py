@@ -40,6 +40,7 @@ class Estimate:
     cpu_seconds: float
     basis: str  # how the time was estimated
     chosen: list[str]  # by auto, for a trial sample at the dearest point
+    hint: str  # at a quicker method, or empty
     job_script: str | None
 
 

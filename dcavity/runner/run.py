@@ -16,12 +16,12 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dcavity.console import Screen, screen_for_python
+from dcavity.console import Screen, counted, screen_for_python
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
 from dcavity.diagnostics.populations import population_findings
 from dcavity.diagnostics.surprises import warn_of_surprises
-from dcavity.diagnostics.trials import check_experiment
+from dcavity.diagnostics.trials import check_experiment, quicker_method_hint
 from dcavity.errors import DcavityError, InputError, SampleError
 from dcavity.experiment import Experiment, load_experiment
 from dcavity.runner import checks
@@ -179,6 +179,7 @@ class Run:
         self.written = self.failed = 0
         self.reused: Counter[str] = Counter()  # samples, "whole" and "in part"
         self._first_failures: list[Failure] = []
+        self._has_warned_of_locks = False
         self._to_verify: set[Chunk] = set()
         self._progress = Progress(self.workload)
 
@@ -225,6 +226,7 @@ class Run:
             cpu_seconds=demand.seconds,
             basis=basis,
             chosen=chosen,
+            hint=quicker_method_hint(plan.experiment),
             job_script=self.backend.job_script(),
         )
 
@@ -271,7 +273,7 @@ class Run:
             lines = [f"  {failure}" for failure in self._first_failures]
             if self.failed > len(lines):
                 lines.append("  and more, which `dcavity status --json` lists")
-            count = "1 sample" if self.failed == 1 else f"{self.failed:,} samples"
+            count = counted(self.failed, "sample")
             raise SampleError("\n".join([f"{count} failed; the next run tries again:", *lines]))
 
     # What a back end asks and reports
@@ -288,6 +290,7 @@ class Run:
             memory=max((plan.sweep[point].memory for point in left), default=0),
             memory_advice=advice,
             runs_user_code=plan.runs_user_code,
+            warm_up=lambda: warm_up(plan.experiment),
         )
 
     def show_progress(self) -> None:
@@ -304,6 +307,8 @@ class Run:
         ledger.failed[point].update(report.errors)
         self.written += len(report.written)
         self.reused += report.reused
+        if not report.has_locks:
+            self._warn_of_locks("on a worker")
         if report.seconds is not None:
             self.workload.measured[point] = report.seconds
         if report.errors:
@@ -323,20 +328,20 @@ class Run:
 
     def _compute(self) -> None:
         plan, ledger = self.plan, self.ledger
-        amount = f"{self.missing:,} of {ledger.total:,} samples"
+        amount = f"{self.missing:,} of {counted(ledger.total, 'sample')}"
         if plan.target:
             amount = f"up to {self.missing:,} samples, for an error of {plan.target.error:g},"
         checks.require_writable(plan, ledger)  # before any wait for workers
         experiment = self.backend.portable(plan.experiment)
         with self.backend.start(self.demand()) as workers:
-            if self.backend.is_local:
-                warm_up(plan.experiment)  # compile once, while the workers start
             self.prepare()  # so that a bad path, or a doubt, is found before hours in a queue
             self._tidy()
             assert ledger.store is not None
             assignment = Assignment(experiment, ledger.store, self._older.sources)
             with workers.assigned(assignment, self.demand()) as compute:
                 self._progress.begin(amount, fspath(self._location))
+                if hint := quicker_method_hint(plan.experiment):
+                    logger.info(hint)
                 losses = 0
                 while self.missing:  # more than once with a target error, or after a loss
                     self.show_progress()
@@ -397,10 +402,16 @@ class Run:
         if share.number == 1:
             files.tidy()
         if share.parts == 1 and not files.has_locks():
+            self._warn_of_locks("from this machine")
+
+    def _warn_of_locks(self, where: str) -> None:
+        if self.plan.share.parts == 1 and not self._has_warned_of_locks:
+            self._has_warned_of_locks = True
             logger.warning(
-                "The file system of %s has no locks: do not run two commands on it at once, other "
-                "than the shares of one job array.",
-                files.location,
+                "%s has no locks %s: do not run two commands on it at once, other than the shares "
+                "of one job array.",
+                self.plan.files.location,
+                where,
             )
 
     def _known_findings(self) -> list[Finding]:
@@ -442,11 +453,11 @@ class Run:
 
     def _achievement(self, seconds: float) -> str:
         whole, partly = self.reused["whole"], self.reused["in part"]
-        text = f"Computed {self.written - whole:,} samples in {seconds:.1f} s."
+        text = f"Computed {counted(self.written - whole, 'sample')} in {seconds:.1f} s."
         if partly:
             text += f" Reused part of {partly:,} of them."
         if whole:
-            text += f" Reused {whole:,} samples whole."
+            text += f" Reused {counted(whole, 'sample')} whole."
         return text
 
     def _summarise(self, screen: Screen) -> None:

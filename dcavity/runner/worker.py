@@ -46,6 +46,7 @@ class Report(NamedTuple):
     errors: dict[int, str]
     seconds: float | None  # the median for a fresh sample
     reused: Counter[str]
+    has_locks: bool = True  # a worker may have other mounts or libraries than the coordinator
 
 
 @dataclass

@@ -29,6 +29,7 @@ class Demand:
     memory: int  # of the largest sample
     memory_advice: str = ""  # how to need less
     runs_user_code: bool = False
+    warm_up: Callable[[], None] = lambda: None  # compiles its kernels, for workers on this machine
 
 
 class Coordinator(Protocol):
@@ -57,7 +58,7 @@ class Workers(ABC):
 class Backend(ABC):
     """A choice of where to compute. Making one starts nothing."""
 
-    is_local = False  # whether its workers use this machine's compiled kernels
+    is_local = False  # whether it computes on this machine
 
     def capacity(self, demand: Demand) -> int:
         """The most threads that it would use. Raises `InputError` if a sample cannot fit."""

@@ -22,6 +22,7 @@ class InProcess(Backend, Workers):
     @contextmanager
     def start(self, demand: Demand) -> Iterator[Workers]:
         require_memory(demand.memory, "one sample", demand.memory_advice)
+        demand.warm_up()
         yield self
 
     @contextmanager

@@ -12,7 +12,7 @@ from dcavity.runner.backends.internals import WorkerState
 logger = logging.getLogger("dcavity")
 
 _PATIENCE_SECONDS = 600.0
-QUEUE_SECONDS = 24 * 3600.0  # for a turn in a queue, which may be long
+_QUEUE_SECONDS = 24 * 3600.0  # for a turn in a queue, which may be long
 _EXPLAIN_AFTER_SECONDS = 10.0
 _SILENT_SECONDS = 15.0  # a large cluster's heartbeats are 5 s apart
 _SLOW_SAMPLE_SECONDS = 60.0  # any sample may take this long, even asleep
@@ -88,7 +88,7 @@ class Watchdog:
         if silent:  # it may be in a call that holds the GIL; if it is lost, its cluster drops it
             words = (
                 f"worker {silent[0].address} does not answer. It is suspended, cut off, or in a "
-                "long call of your function. The run waits until the cluster drops it."
+                "long call of your function. The run waits until it answers or is dropped."
             )
             return _Cause(words, math.inf)
         if running:
@@ -111,4 +111,4 @@ class Watchdog:
             "the workers do not start this run's tasks, most likely since they are busy with "
             "others. Free them, add workers, or raise the timeout."
         )
-        return _Cause(words, self._timeout or QUEUE_SECONDS)
+        return _Cause(words, self._timeout or _QUEUE_SECONDS)

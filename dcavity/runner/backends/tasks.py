@@ -1,21 +1,23 @@
 """The tasks that Dask workers run, and how a run's assignment reaches each worker once."""
 
+import errno
 import itertools
+import os
 import pickle
 import sys
 import threading
 import time
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import psutil
 from distributed import Client, Worker, WorkerPlugin, get_worker
 
 import dcavity
 from dcavity.errors import DcavityError, InputError
+from dcavity.resources import cpu_seconds
 from dcavity.runner.backends import internals
 from dcavity.runner.backends.sending import pack
 from dcavity.runner.worker import Assignment, Report, Solved
@@ -27,9 +29,11 @@ MAX_CRASHES = 3
 # An assignment may hold bytecode, which crashes any other Python.
 _VERSION = f"{dcavity.__version__} on Python {sys.version_info.major}.{sys.version_info.minor}"
 _RUNS = f"{SCRATCH}/runs"
-_FIRST_READ_PAUSES = (0.1, 0.4, 1.5)  # a file server may show a new file late
+_RETRY_PAUSES = (0.1, 0.4, 1.5, 3.0)
 _CPU_WINDOW_SECONDS = 5.0
 _IDLE_LOAD = 0.04  # of a core: Dask's own threads stay below it
+
+_T = TypeVar("_T")
 
 
 class CrashError(DcavityError):
@@ -105,10 +109,8 @@ class Delivery(WorkerPlugin):
         if now - min(running.values(), default=now) < _CPU_WINDOW_SECONDS:
             self._cpu, self._is_computing = None, True
         elif self._cpu is None or now - self._cpu[0] >= _CPU_WINDOW_SECONDS:
-            # Less this thread, which is Dask's event loop. A function may call another program.
-            process = psutil.Process()
-            family = [process, *process.children(recursive=True)]
-            used = sum(sum(each.cpu_times()[:4]) for each in family) - time.thread_time()
+            # Less this thread, which is Dask's event loop.
+            used = cpu_seconds(os.getpid()) - time.thread_time()
             if self._cpu:
                 self._is_computing = used - self._cpu[1] > _IDLE_LOAD * (now - self._cpu[0])
             self._cpu = now, used
@@ -145,20 +147,31 @@ def delivered(client: Client, assignment: Assignment) -> Iterator[str]:
                     files.delete(key)
 
 
-def _require_visible(files: Files, key: str) -> None:
-    """Only a store that is plainly absent or forbidden is bad input. Other errors may pass."""
-    for pause in (*_FIRST_READ_PAUSES, 0):
-        problem: OSError | None = None
+def _patiently(action: Callable[[], _T]) -> _T:
+    """Try again after an error that may pass, as when a file server restarts or S3 is busy."""
+    for pause in _RETRY_PAUSES:
         try:
-            if files.read(key) is not None:
-                return
+            return action()
         except OSError as error:
-            problem = error
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
+                raise
         time.sleep(pause)
-    if problem is None or isinstance(problem, PermissionError):
-        advice = problem or "Put it on a file system that all workers share, or on S3."
-        raise InputError(f"a worker cannot see the store {files.location}. {advice}")
-    raise StoreAccessError(f"workers cannot read the store {files.location}: {problem}.")
+    return action()
+
+
+def _require_visible(files: Files, key: str) -> None:
+    """Only a store that stays absent or forbidden is bad input. Any other error may pass."""
+
+    def read() -> None:
+        if files.read(key) is None:  # a file server may show a new file late
+            raise FileNotFoundError("Put it on a file system that all workers share, or on S3.")
+
+    try:
+        _patiently(read)
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(f"a worker cannot see the store {files.location}. {error}") from None
+    except OSError as error:
+        raise StoreAccessError(f"workers cannot read {files.location}: {error}.") from None
 
 
 def _delivery(worker: Worker, run: str) -> Delivery:
@@ -167,7 +180,7 @@ def _delivery(worker: Worker, run: str) -> Delivery:
     return delivery
 
 
-def _working(run: str) -> Any:
+def _working(run: str) -> AbstractContextManager[Assignment]:
     worker = get_worker()
     return _delivery(worker, run).working(worker.get_current_task())
 
@@ -195,18 +208,19 @@ def solve_suspect(indices: Sequence[int], *, order: Order) -> Solved:
     """
     files = _delivery(get_worker(), order.run).open().store.files
     key = "-".join(map(str, (f"{_RUNS}/{order.run}", *order.point, *indices)))
-    attempts = files.read(key) or b""
+    attempts = _patiently(lambda: files.read(key)) or b""
     if len(attempts) >= MAX_CRASHES:
         raise CrashError(
             f"its worker died each of {MAX_CRASHES} times; it may crash, or need more memory "
             "or walltime"
         )
-    files.update(key, lambda _: attempts + b"|")
+    _patiently(lambda: files.update(key, lambda _: attempts + b"|"))
     solved = solve(indices, order=order)
-    files.delete(key)
+    _patiently(lambda: files.delete(key))
     return solved
 
 
 def write(solved: Sequence[Solved], *, run: str, chunk: Chunk) -> Report:
     with _working(run) as assignment:
-        return assignment.write(chunk, solved)
+        report = _patiently(lambda: assignment.write(chunk, solved))
+        return report._replace(has_locks=_patiently(assignment.store.files.has_locks))
