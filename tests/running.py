@@ -24,6 +24,15 @@ from dcavity.store.schema import Schema
 DEPLOY = Path(__file__).parents[1] / "deploy"
 DCAVITY = [sys.executable, "-m", "dcavity"]
 GRID = {"start": -2.0, "stop": 2.0, "points": 4}
+# For a Dask cluster in the test's own process, on loopback.
+IN_PROCESS = {
+    "processes": False,
+    "protocol": "tcp://",
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
 
 # A user's module. On a worker it obeys orders.json, so that tests can slow it down or break it.
 MODEL = """

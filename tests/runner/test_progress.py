@@ -12,7 +12,7 @@ from unittest import mock
 import nbformat
 import pytest
 from distributed import Client
-from running import assert_right, prepare, quiet_run, tiny
+from running import IN_PROCESS, assert_right, prepare, quiet_run, tiny
 
 import dcavity
 from dcavity.runner import worker
@@ -22,14 +22,6 @@ from dcavity.solvers.request import Cost
 from dcavity.store.chunks import Store
 
 GRID = {"start": -3, "stop": 3, "points": 400}
-IN_PROCESS = {
-    "processes": False,
-    "protocol": "tcp://",
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
-    "scheduler_kwargs": {"dashboard": False},
-}
 
 
 @pytest.fixture(autouse=True)

@@ -65,6 +65,36 @@ def test_an_unguarded_script_with_a_closure_and_a_running_loop(folder, source):
     assert (ran.stdout, ran.stderr, ran.returncode) == ("top level\n3\n", "", 0)
 
 
+FORKING = """
+import ctypes, os, sys, threading, dcavity, psutil
+
+print("top level")
+if sys.argv[1] == "python thread":
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
+if sys.argv[1] == "native thread":
+    libc = ctypes.CDLL(None)
+    libc.pthread_create(ctypes.byref(ctypes.c_void_p()), None, libc.pause, None)
+me, is_fork = psutil.Process(), set()
+dcavity.run(
+    "x.toml", "out", workers=1,
+    progress=lambda *_: is_fork.update(each.cmdline() == me.cmdline() for each in me.children()),
+)
+print(*is_fork, me.children())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems never fork")
+@pytest.mark.parametrize("threads", ["none", "python thread", "native thread"])
+def test_workers_are_forked_only_from_a_process_without_threads(folder, monkeypatch, threads):
+    save(tiny(2), folder / "x.toml")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")  # whose threads are no obstacle
+    ran = subprocess.run(
+        [sys.executable, "-c", FORKING, threads], capture_output=True, text=True, timeout=240
+    )
+    assert ran.stdout == f"top level\n{threads == 'none'} []\n", ran.stderr
+    assert_right("out", tiny(2))
+
+
 def test_the_command_runs_resumes_and_reports(folder):
     save(tiny(5), folder / "x.toml")
     first = command("run", "x.toml", "-o", "out")

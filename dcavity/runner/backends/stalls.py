@@ -59,7 +59,9 @@ class Watchdog:
         if self.seconds > due and not self._has_warned:
             self._has_warned = True
             logger.warning("N%s", said)
-        if self._hopeless_seconds > cause.patience:
+        # What is known of a worker is as old as its last heartbeat.
+        age = max((worker.silent_seconds for worker in workers if worker.tasks), default=0.0)
+        if self._hopeless_seconds - min(age, _SILENT_SECONDS) > cause.patience:
             raise DcavityError(f"n{said}")
 
     def stranded(self, workers: list[WorkerState]) -> list[Any]:
