@@ -40,8 +40,8 @@ _ACCURACY = 1e-7
 # A vector mixes with its neighbours by its residual over their distance. So levels that are closer
 # than so many residuals count as one.
 _RESOLVED = 1000
-# In units of the norm: the residual that ARPACK aims at, and the largest that is accepted.
-_AIM, _ACCEPTED = 1e-13, 1e-10
+# In units of the norm: the range of residuals that ARPACK aims at, and the largest accepted.
+_AIMS, _ACCEPTED = (1e-13, 1e-11), 1e-10
 # After a round that fails, the next has four times the pilot steps and restarts.
 _PILOT_STEPS, _MOST_PILOT_STEPS, _STEPS_TO_A_RESTART = 100, 1600, 5
 # The polynomial rises to cosh of this at the lowest level. More would drown the others in rounding.
@@ -208,8 +208,12 @@ class _Search:
         beyond = max(wanted, 1 + int(np.searchsorted(counts, 3 * wanted + 10)))
         cut = max(ritz[min(beyond, ritz.size - 1)], ritz[0] + width * (3 / self._steps) ** 2)
         top = max(ritz[-1], self._far, cut) + width / 500
+        middle, half = (top + cut) / 2, (top - cut) / 2
+        degree = int(_RISE / math.acosh((middle - ritz[0]) / half)) | 1
+        # The polynomial's own rounding splits a degenerate level, which ARPACK must not resolve.
+        aim = float(np.clip(ROUNDING * degree**2, *_AIMS))
 
-        vectors, is_complete = self._arpack(self._chebyshev(ritz[0], cut, top), int(wanted))
+        vectors, is_complete = self._arpack(self._chebyshev(degree, middle, half), int(wanted), aim)
         value, error, vectors = self._rayleigh_ritz(vectors)
         kept = (error <= _ACCEPTED) & (value < cut)
         levels = Levels(
@@ -237,10 +241,8 @@ class _Search:
             product += ((self._far - self._values) * overlaps) @ self._vectors
         return product
 
-    def _chebyshev(self, lowest: float, cut: float, top: float) -> Product:
-        """Within ±1 from `cut` to `top`, and rising below. It is odd, so it falls above."""
-        middle, half = (top + cut) / 2, (top - cut) / 2
-        degree = int(_RISE / math.acosh((middle - lowest) / half)) | 1
+    def _chebyshev(self, degree: int, middle: float, half: float) -> Product:
+        """Within ±1 on `middle` ± `half`, and rising below. An odd `degree` makes it fall above."""
 
         def polynomial(x: np.ndarray) -> np.ndarray:
             if self.products_left <= 0:
@@ -256,12 +258,12 @@ class _Search:
 
         return polynomial
 
-    def _arpack(self, product: Product, wanted: int) -> tuple[np.ndarray, bool]:
+    def _arpack(self, product: Product, wanted: int, aim: float) -> tuple[np.ndarray, bool]:
         """The vectors of the largest eigenvalues as columns, and whether these are all of them."""
         size, dtype = self._part.size, self._vectors.dtype
         solver, which = (sla.eigs, "LR") if dtype.kind == "c" else (sla.eigsh, "LA")
         restarts = self._steps // _STEPS_TO_A_RESTART
-        options: dict[str, Any] = {"ncv": _basis(wanted), "maxiter": restarts, "tol": _AIM}
+        options: dict[str, Any] = {"ncv": _basis(wanted), "maxiter": restarts, "tol": aim}
         if "rng" in inspect.signature(solver).parameters:  # for its restarts, from SciPy 1.17 on
             options["rng"] = self._rng
         matrix = sla.LinearOperator((size, size), product, dtype=dtype)

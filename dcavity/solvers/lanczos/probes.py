@@ -49,8 +49,6 @@ class Sampler:
     more than the exact trace, which a small matrix would otherwise exceed many times over.
     """
 
-    batch = BLOCK
-
     def __init__(self, operator: Operator, request: Request) -> None:
         self._quadrature = Quadrature(operator, request, self._harmless)
         self._request, self._radii = request, np.zeros(request.lam.size)
