@@ -77,7 +77,8 @@ def test_help_imports_neither_numba_nor_dask():
 
 def test_the_kernel_is_right_on_a_generic_processor_and_compiles_once(tmp_path):
     environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    fresh, loaded = python(SOLVE, **environment), python(SOLVE, **environment)
+    ahead = "from dcavity.solvers.cavity.numba_engine import compile_sweeps; compile_sweeps()"
+    fresh, loaded = python(ahead + SOLVE, **environment), python(SOLVE, **environment)
     assert fresh.stderr.count("Compiling the cavity") == 1 and "Compiling" not in loaded.stderr
     assert fresh.stdout == loaded.stdout
 

@@ -12,6 +12,8 @@ from trees import forests, random_tree, resolvent_diagonal
 from dcavity import spectral_density
 from dcavity.ensembles import Covariance, Poisson, Regular
 
+pytestmark = pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")
+
 LAM = np.linspace(-4.1, 4.3, 23)
 
 
@@ -65,7 +67,6 @@ def test_a_product_of_many_factors_does_not_overflow(engine):
     assert_allclose(found.log_det, np.log(np.abs(lam[:, None] - 1e-3j - levels)).mean(axis=1))
 
 
-@pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("epsilon", [0.0, 1e-7])
 @pytest.mark.parametrize(
     "ensemble",
@@ -87,7 +88,6 @@ def test_within_two_eigenvalues_on_random_graphs(engine, ensemble, epsilon):
     assert_allclose(found.log_det, true["log_det"], atol=0.006)
 
 
-@pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")
 @pytest.mark.parametrize("c", [2, 3])
 def test_the_count_survives_where_the_density_diverges(c):
     flagged = 0

@@ -12,6 +12,8 @@ from trees import forests, random_tree, resolvent_diagonal
 from dcavity import spectral_density
 from dcavity.ensembles import Regular
 
+pytestmark = pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")
+
 LAM = np.linspace(-4, 4, 11)
 ROUNDING = 1e-9
 
@@ -79,7 +81,6 @@ def test_regular_graphs_give_kesten_mckay_on_the_axis(engine, c):
     assert_allclose(result.rho, expected, rtol=2e-5)
 
 
-@pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")
 @pytest.mark.parametrize(("c", "epsilon"), [(3, 0.0), (6, 0.0), (6, 0.005)])
 def test_a_grid_that_is_all_band_edge_is_within_the_tolerance(c, epsilon):
     edge = 2 * np.sqrt(c - 1)

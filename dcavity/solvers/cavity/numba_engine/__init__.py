@@ -1,5 +1,5 @@
 """The compiled engine of the cavity method."""
 
-from dcavity.solvers.cavity.numba_engine.engine import Engine
+from dcavity.solvers.cavity.numba_engine.engine import Engine, compile_sweeps
 
-__all__ = ["Engine"]
+__all__ = ["Engine", "compile_sweeps"]

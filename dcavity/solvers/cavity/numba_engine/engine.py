@@ -7,13 +7,20 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcavity.solvers.cavity.convergence import TOTAL_SWEEPS, usual_sweeps
 from dcavity.solvers.cavity.graph import CavityGraph, Goal, Resolvent
 from dcavity.solvers.cavity.numba_engine import iteration, passes
 from dcavity.solvers.cavity.numba_engine.iteration import LARGEST_W2, PROBES, ROUGH_TOL, Aim
 from dcavity.solvers.cavity.numba_engine.passes import Core
-from dcavity.solvers.cavity.numba_engine.schedule import AHEAD, Links, Schedule, build_schedule
+from dcavity.solvers.cavity.numba_engine.schedule import (
+    AHEAD,
+    Links,
+    Schedule,
+    build_schedule,
+    empty_schedule,
+)
 from dcavity.solvers.jit.compiled import kernel
 from dcavity.solvers.jit.lanes import (
     LANES,
@@ -55,12 +62,12 @@ class _Single(NamedTuple):
 class _Room(NamedTuple):
     """Where each piece of a thread's memory begins, in numbers."""
 
-    u: int
+    u: int  # of both precisions in turn
     seen: int  # follows u, so that both change their precision together
     fields: int
     slopes: int
-    rough_u: int
-    rough_seen: int
+    waiting: int  # the second half of the wide lanes, while the first is in double precision
+    spare: int  # for the trees' slots
     rough_fields: int
     rough_slopes: int
     after: int
@@ -71,9 +78,10 @@ class _Room(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """One block, as doubles and as pairs of singles."""
+    """One block, as doubles, as singles and as pairs of singles."""
 
     doubles: np.ndarray
+    floats: np.ndarray
     singles: np.ndarray
     room: _Room
     block_bits: int
@@ -96,8 +104,8 @@ class Engine:
 
     sweeps_on_axis = 1000
 
-    def __init__(self, graph: CavityGraph) -> None:
-        self.schedule = schedule = build_schedule(graph)
+    def __init__(self, graph: CavityGraph, schedule: Schedule | None = None) -> None:
+        self.schedule = schedule = schedule or build_schedule(graph)
         self.counted, indptr = graph.counted, graph.w2.indptr
         self.width = WIDE * max(1, _ENTRIES_PER_CALL // (graph.w2.nnz + schedule.nodes))
         earlier, later = (
@@ -108,9 +116,19 @@ class Engine:
         slots, rows, nodes = schedule.slots, schedule.rows + 1, schedule.nodes
         core = nodes - schedule.tree_nodes
         self.block_bits = min((core // (2 * _BLOCKS)).bit_length(), _BLOCK_BITS)
-        sizes = 2 * [slots, (core >> self.block_bits) // 2 + 1, rows, rows]
+        seen, messages = (core >> self.block_bits) // 2 + 1, slots - schedule.tree_slots
+        sizes = [
+            slots,
+            seen,
+            rows,
+            rows,
+            (messages + seen + 1) // 2,
+            schedule.tree_slots,
+            rows,
+            rows,
+        ]
         sizes += [int((indptr[1:] - indptr[:-1]).max()), PROBES]
-        sizes += [nodes, 2 * (slots - schedule.tree_slots)]
+        sizes += [nodes, 2 * messages]
         self.room = _Room(*(ROW * start for start in accumulate(sizes, initial=0)))
 
     @staticmethod
@@ -136,7 +154,8 @@ class Engine:
             np.empty(WIDE + LANES, bool),
         )
         doubles = _scratch.rows
-        memory = _Memory(doubles, doubles.view(np.complex64), self.room, self.block_bits)
+        floats, singles = doubles.view(np.float32), doubles.view(np.complex64)
+        memory = _Memory(doubles, floats, singles, self.room, self.block_bits)
         _solve(graph, self.single, rows, halves, goal, self._aim(goal), stop, memory, found)
 
         re, im = _by_point(found.trace, size)
@@ -174,6 +193,13 @@ class Engine:
         )
 
 
+def compile_sweeps() -> None:
+    """Compile the largest kernel alone, so that another process can do the others meanwhile."""
+    graph = CavityGraph(sp.csr_array((1, 1)), np.ones(1), np.zeros(1), counted=1, unit=1.0)
+    engine = Engine(graph, empty_schedule(np.zeros(1, np.uint32), tree_nodes=1, slots=0))
+    engine.solve(np.array([-1j]), Goal(1.0, 1, False, False, False), np.zeros(1, bool))
+
+
 def _by_point(lanes: np.ndarray, points: int) -> np.ndarray:
     """Join the first axis of the kernel's results to their last, the lanes."""
     joined = lanes.transpose(*range(1, lanes.ndim - 1), 0, -1).reshape(*lanes.shape[1:-1], -1)
@@ -193,7 +219,8 @@ def _solve(
     results: _Found,
 ) -> None:
     graph, z, stop, found = bare(schedule), bare(points), bare(stop), bare(results)
-    (doubles, singles, room, block_bits), (earlier_w2, later_w2, rest) = bare(memory), bare(single)
+    doubles, floats, singles, room, block_bits = bare(memory)
+    earlier_w2, later_w2, rest = bare(single)
     extent = graph.tree_nodes, graph.nodes, graph.tree_slots, graph.slots, graph.rows, block_bits
     earlier, later = graph.earlier, graph.later
     core = Core(
@@ -213,14 +240,14 @@ def _solve(
         Links(later.first, later.slot, later_w2),
         graph.row,
         rest,
-        past(singles, room.rough_u),
+        past(singles, room.u),
         past(singles, room.rough_fields),
         past(singles, room.rough_slopes),
-        past(singles, room.rough_seen),
+        past(singles, room.seen),
         past(singles, room.after),
         *extent,
     )
-    spare = past(doubles, room.rough_u)  # single precision has no use for the trees' slots
+    spare, waiting = past(doubles, room.spare), past(floats, 2 * room.waiting)
     settled, gap = found.flags, past(found.flags, WIDE)
     has_core, keep, done = graph.slots > graph.tree_slots, goal.by_node or goal.determinant, 0
 
@@ -232,8 +259,13 @@ def _solve(
                 iteration.round_half(core, rough, other - index)
         if starts_group:
             done = iteration.approach(rough, aim, stop, past(singles, room.probes), settled)
-        for row in range(graph.tree_slots, (room.fields - room.u) // ROW):
-            store(core.u, row, load_half(rough.u, row, half))
+        for row in range(graph.tree_slots, room.fields // ROW):
+            if half:
+                store(core.u, row, load(waiting, row - graph.tree_slots))
+                continue
+            if index + 1 < halves:
+                store(waiting, row - graph.tree_slots, load_half(rough.u, row, 1))
+            store(core.u, row, load_half(rough.u, row, 0))
 
         converged, sweeps = past(found.converged, LANES * index), past(found.sweeps, LANES * index)
         is_near = goal.total_only and 0 < done < goal.max_sweeps - TOTAL_SWEEPS

@@ -9,74 +9,83 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcavity.solvers.cavity.graph import CavityGraph
 from dcavity.solvers.jit.compiled import inline, kernel, part
 from dcavity.solvers.jit.lanes import item
-from dcavity.solvers.jit.pointers import bare
+from dcavity.solvers.jit.pointers import bare, fetch, past
 
 _DISTINCT = 8  # larger numbers of earlier or later neighbours are not told apart
+# A node's record, which a large graph fetches from memory in one go. Its rank is −1 once it is
+# placed, and its level is the length of the longest path that leads up to it.
+_RANK, _LEVEL, _START, _STOP, _RECORD = range(5)
+_AHEAD = 8  # entries of a queue
 
 
 class _Work(NamedTuple):
-    indptr: np.ndarray
     indices: np.ndarray
-    degree: np.ndarray
-    node: np.ndarray
-    level: np.ndarray  # the length of the longest path that leads up to a node
-    shape: np.ndarray  # its numbers of earlier and later neighbours
-    spare: np.ndarray
-    counts: np.ndarray
-    ends: np.ndarray  # the head and tail of each rank's queue
-    queue: np.ndarray  # a node and the next entry; entry 0 stands for none
+    records: np.ndarray
+    placed: np.ndarray  # the nodes as they were lined up, and in that order:
+    level: np.ndarray
+    shape: np.ndarray  # the numbers of earlier and later neighbours
+    queue: np.ndarray  # a stretch for each rank, with its nodes from `head` up to `tail`
+    head: np.ndarray
+    tail: np.ndarray
 
 
-def order_nodes(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, int]:
+def order_nodes(graph: CavityGraph) -> tuple[np.ndarray, int]:
     """The nodes in visiting order, and how many of them lie outside the 2-core."""
     # Kernels that allocate take longer to compile.
-    n, degree = indptr.size - 1, (indptr[1:] - indptr[:-1]).view(np.int32)
-    node, widest = np.empty(n, np.uint32), int(degree.max())
-    rows = np.zeros((4, n + _DISTINCT**2), np.uint32)
-    ends, queue = np.zeros(4 * widest + 2, np.uint32), np.empty(2 * n + indices.size + 2, np.uint32)
-    work = _Work(indptr, indices, degree, node, rows[0], rows[1], rows[2], rows[3], ends, queue)
-    return node, _order(work, n, widest)
+    indptr, indices = graph.pattern
+    n, degree = indptr.size - 1, indptr[1:] - indptr[:-1]
+    records = np.zeros((n, _RECORD), np.int32)
+    records[:, _RANK], records[:, _START], records[:, _STOP] = degree, indptr[:-1], indptr[1:]
+    # A node can reach the ranks within its degree of the middle.
+    reach = np.bincount(degree)[::-1].cumsum()
+    room = np.concatenate([reach, reach[-2::-1]])
+    head = room.cumsum() - room
+    queue = np.zeros(head[-1] + room[-1] + _AHEAD, np.uint32)
+    placed, level, shape, spare, counts = np.zeros((5, n + _DISTINCT**2), np.uint32)
+    work = _Work(indices, records, placed, level, shape, queue, head, head.copy())
+    order = np.arange(n, dtype=np.uint32)
+    trees = _order(work, n, reach.size - 1, order, spare, counts)
+    return placed[order], trees
 
 
 @kernel
-def _order(arrays: _Work, n: int, widest: int) -> int:
-    work = bare(arrays)
+def _order(
+    arrays: _Work, n: int, middle: int, order: np.ndarray, spare: np.ndarray, counts: np.ndarray
+) -> int:
+    work, order, spare, counts = bare(arrays), bare(order), bare(spare), bare(counts)
     trees = _strip_leaves(work, n)
-    _balance(work, trees, n, widest)
+    _balance(work, trees, n, middle)
     # Nodes of one level are not neighbours, so their order changes no number. The processor can
     # overlap their work, and predicts its branches best when equal shapes follow each other.
     for start, stop in ((np.int64(0), trees), (trees, n)):
-        _sort(work.node, start, stop, work.shape, work.spare, work.counts)
-        _sort(work.spare, start, stop, work.level, work.node, work.counts)
+        _sort(order, start, stop, work.shape, spare, counts)
+        _sort(spare, start, stop, work.level, order, counts)
     return trees
 
 
 @inline
 def _strip_leaves(work: _Work, n: int) -> int:
-    """Line up the nodes outside the 2-core, leaves first. Their `degree` becomes −1."""
-    indptr, degree, node = work.indptr, work.degree, work.node
-    count = done = 0
+    """Line up the nodes outside the 2-core, leaves first. A rank is the degree that is left."""
+    count = done = np.int64(0)
     for i in range(n):
-        if degree[i] <= 1:
-            node[count] = i
-            count += 1
+        work.placed[count] = i
+        count += work.records[_RECORD * i + _RANK] <= 1
     while done < count:
-        i = item(node, done)
-        start, stop = item(indptr, i), item(indptr, i + 1)
-        work.shape[i] = _shape(stop - start - degree[i], item(degree, i))
-        degree[i] = -1
+        fetch(work.records, _RECORD * item(work.placed, done + _AHEAD))
+        node = past(work.records, _RECORD * item(work.placed, done))
+        start, stop, later = item(node, _START), item(node, _STOP), item(node, _RANK)
+        _place(work, node, done, stop - start - later, later)
         done += 1
         for entry in range(start, stop):
-            j = work.indices[entry]
-            if degree[j] > 0:
-                degree[j] -= 1
-                if work.level[j] <= work.level[i]:
-                    work.level[j] = work.level[i] + 1
-                if degree[j] == 1:
-                    node[count] = j
-                    count += 1
+            other = past(work.records, _RECORD * item(work.indices, entry))
+            if other[_RANK] > 0:
+                other[_RANK] -= 1
+                _follow(node, other)
+                work.placed[count] = work.indices[entry]
+                count += other[_RANK] == 1
     return count
 
 
@@ -84,76 +93,78 @@ def _strip_leaves(work: _Work, n: int) -> int:
 def _balance(work: _Work, count: int, n: int, middle: int) -> None:
     """Line up the other nodes greedily, by the excess of placed over unplaced neighbours.
 
-    A node's rank is that excess plus `middle`, and −1 once it is placed. Each rank has a queue,
-    whose entries go stale when a node's rank rises.
+    A rank is now that excess plus `middle`. A queue's entry goes stale when its node's rank rises.
     """
-    rank, level, ends, used = work.degree, work.level, work.ends, np.int64(1)
     for i in range(n):
-        if rank[i] >= 0:
-            rank[i], level[i] = middle - rank[i], 0
-            used = _enqueue(i, item(rank, i), ends, work.queue, used)
+        node = past(work.records, _RECORD * i)
+        if node[_RANK] >= 0:
+            node[_RANK], node[_LEVEL] = middle - node[_RANK], 0
+            _enqueue(work, i, item(node, _RANK))
     best = 2 * middle
     while count < n:
-        head = item(ends, 2 * best)
-        if head == 0:
+        head = item(work.head, best)
+        if head == work.tail[best]:
             best -= 1
             continue
-        i, ends[2 * best] = item(work.queue, 2 * head), work.queue[2 * head + 1]
-        if rank[i] != best:
+        work.head[best], i = head + 1, item(work.queue, head)
+        fetch(work.records, _RECORD * item(work.queue, head + _AHEAD))
+        soon = past(work.records, _RECORD * item(work.queue, head + _AHEAD // 2))
+        fetch(work.indices, item(soon, _START))
+        node = past(work.records, _RECORD * i)
+        if node[_RANK] != best:
             continue
         excess, later = best - middle, np.int64(0)
-        work.node[count], rank[i] = i, -1
+        for entry in range(item(node, _START), item(node, _STOP)):
+            other = past(work.records, _RECORD * item(work.indices, entry))
+            if other[_RANK] >= 0:
+                fetch(work.indices, item(other, _START))
+                later, rank = later + 1, item(other, _RANK) + 2
+                other[_RANK], best = rank, rank if rank > best else best
+                _follow(node, other)
+                _enqueue(work, item(work.indices, entry), rank)
+        work.placed[count] = i
+        _place(work, node, count, later + excess, later)
         count += 1
-        for entry in range(item(work.indptr, i), item(work.indptr, i + 1)):
-            j = item(work.indices, entry)
-            if rank[j] >= 0:
-                later += 1
-                rank[j] += 2
-                if level[j] <= level[i]:
-                    level[j] = level[i] + 1
-                if rank[j] > best:
-                    best = item(rank, j)
-                used = _enqueue(j, item(rank, j), ends, work.queue, used)
-        work.shape[i] = _shape(later + excess, later)
 
 
 @inline
-def _enqueue(i: int, rank: int, ends: np.ndarray, queue: np.ndarray, used: int) -> int:
-    queue[2 * used], queue[2 * used + 1] = i, 0
-    if ends[2 * rank] == 0:
-        ends[2 * rank] = used
-    else:
-        queue[2 * item(ends, 2 * rank + 1) + 1] = used
-    ends[2 * rank + 1] = used
-    return used + 1
+def _enqueue(work: _Work, i: int, rank: int) -> None:
+    work.queue[work.tail[rank]] = i
+    work.tail[rank] += 1
 
 
 @inline
-def _shape(earlier: int, later: int) -> int:
+def _follow(node: np.ndarray, other: np.ndarray) -> None:
+    other[_LEVEL] = other[_LEVEL] if other[_LEVEL] > node[_LEVEL] else node[_LEVEL] + 1
+
+
+@inline
+def _place(work: _Work, node: np.ndarray, place: int, earlier: int, later: int) -> None:
     top = _DISTINCT - 1
-    return (earlier if earlier < top else top) * _DISTINCT + (later if later < top else top)
+    shape = (earlier if earlier < top else top) * _DISTINCT + (later if later < top else top)
+    work.level[place], work.shape[place], node[_RANK] = node[_LEVEL], shape, -1
 
 
 @part
 def _sort(
-    nodes: np.ndarray,
+    places: np.ndarray,
     start: int,
     stop: int,
     key: np.ndarray,
     result: np.ndarray,
     ends: np.ndarray,
 ) -> None:
-    """A stable counting sort of a range of nodes. `ends` holds zeros, before and after."""
+    """A stable counting sort of a range of places. `ends` holds zeros, before and after."""
     top = 0
     for p in range(start, stop):
-        k = item(key, item(nodes, p))
+        k = item(key, item(places, p))
         ends[k] += 1
         top = k if k > top else top
     ends[0] += start
     for k in range(top):
         ends[k + 1] += ends[k]
     for p in range(stop - 1, start - 1, -1):
-        ends[key[nodes[p]]] -= 1
-        result[ends[key[nodes[p]]]] = nodes[p]
+        ends[key[places[p]]] -= 1
+        result[ends[key[places[p]]]] = places[p]
     for k in range(top + 1):
         ends[k] = 0

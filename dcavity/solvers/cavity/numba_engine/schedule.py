@@ -57,20 +57,24 @@ class Schedule(NamedTuple):
 
 def build_schedule(graph: CavityGraph) -> Schedule:
     """Order the nodes of a graph and give each edge its slot."""
-    indptr, indices = graph.pattern
-    node, trees = order_nodes(indptr, indices)
-    n, slots = node.size, indices.size // 2
-    # The links to children and to earlier nodes share their slots and weights, one after the other.
-    first, by_position = np.zeros((3, n + 1), np.uint32), np.zeros((3, n + 2), np.uint32)
-    slot, w2 = np.zeros((3, slots + 2 * AHEAD), np.uint32), np.zeros((2, slots + 2 * AHEAD))
-    terms = np.zeros((3, n))
-    children, earlier = Links(first[0], slot[0], w2[0]), Links(first[1], slot[0], w2[0])
-    later = Links(first[2], slot[1], w2[1])
-    arrays = node, terms[0], terms[1], by_position[0], terms[2], by_position[1]
-    empty = Schedule(*arrays, children, earlier, later, trees, n, 0, slots, 0)
-    given = _Given(indptr, indices, graph.w2.data, graph.slope, graph.offset)
-    tree_slots, rows = _fill(given, empty, by_position[2], slot[2])
+    empty = empty_schedule(*order_nodes(graph), slots=graph.w2.nnz // 2)
+    given = _Given(*graph.pattern, graph.w2.data, graph.slope, graph.offset)
+    position, target = np.empty_like(empty.node), np.empty_like(empty.later.slot)
+    tree_slots, rows = _fill(given, empty, position, target)
     return empty._replace(tree_slots=tree_slots, rows=rows)
+
+
+def empty_schedule(node: np.ndarray, tree_nodes: int, slots: int) -> Schedule:
+    """A schedule of these nodes whose links and terms are all zero."""
+    n = node.size
+    first, (row, owner) = np.zeros((3, n + 1), np.uint32), np.zeros((2, n + SHARED_ROWS), np.uint32)
+    slot, w2 = np.zeros((2, slots + 2 * AHEAD), np.uint32), np.zeros((2, slots + 2 * AHEAD))
+    # The links to children and to earlier nodes share their slots and weights, one after the other.
+    children, earlier = Links(first[0], slot[0], w2[0]), Links(first[1], slot[0], w2[0])
+    links = children, earlier, Links(first[2], slot[1], w2[1])
+    slope, offset, rest = np.zeros((3, n))
+    sizes = tree_nodes, n, 0, slots, SHARED_ROWS
+    return Schedule(node, slope, offset, row, rest, owner, *links, *sizes)
 
 
 class _Given(NamedTuple):
