@@ -1,6 +1,8 @@
 """The doubts about a result at N → ∞, which are known only once its populations are solved."""
 
+import operator
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import xarray as xr
@@ -19,10 +21,11 @@ _DOUBTS = {
     "growth tells of extended states. has_states is false there.",
 }
 KINDS = frozenset(_DOUBTS)
+_OF_VARIABLE = {"transfer_eigenvalue": ("unresolved",), "growth": ("growth",)}
 
 
 def population_findings(results: xr.Dataset) -> list[Finding]:
-    """One for each kind of doubt, point of the sweep and ε at which some population has it.
+    """One for each kind of doubt, point of the sweep and ε at which it holds.
 
     `results` is any selection from a store, or what `infinite_size_density` finds.
     """
@@ -43,12 +46,25 @@ def population_findings(results: xr.Dataset) -> list[Finding]:
     return found
 
 
+def doubted(results: xr.Dataset, variable: str) -> xr.DataArray | None:
+    """Where `variable` is in doubt, if `results` can tell."""
+    kinds = _OF_VARIABLE.get(variable, ("few_members", "drifting"))
+    if "reliable" in results and variable not in _OF_VARIABLE:
+        return ~results["reliable"]
+    flags = [each for kind, each in _flags(results) if kind in kinds]
+    return reduce(operator.or_, flags) if flags else None
+
+
 def _flags(results: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """Where each kind of doubt holds."""
     if "sample" not in results.dims:
         results = results.expand_dims("sample")
-    for kind in "few_members", "drifting":
-        if kind in results:
-            yield kind, results[kind].any("sample")
+    if "few_members" in results:
+        yield "few_members", results["few_members"].any("sample")
+    if "drifting" in results:
+        # A drift is common to all populations, while noise mimics one in about one of a thousand.
+        done = results["done"].sum("sample") if "done" in results else results.sizes["sample"]
+        yield "drifting", results["drifting"].sum("sample") > done / 4
     names = ["growth", "transfer_eigenvalue", "transfer_eigenvalue_stderr"]
     if not all(name in results for name in (*names, "has_states", "unresolved")):
         return
