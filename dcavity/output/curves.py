@@ -244,7 +244,7 @@ def set_log_range(ax: Axes, mean: xr.DataArray, beside: float) -> None:
     if positive.size:
         # Outside the spectrum an unbroadened density is zero within the solver's tolerance.
         depth = 1e-5 if "epsilon" not in mean.coords or (mean["epsilon"] == 0).any() else 1e-12
-        depth = depth if "lam" in mean.coords else 0
+        depth = depth if mean.name in ("rho", "rho_by_degree") else 0
         highest = positive.max()
         ax.set(yscale="log", ylim=(max(positive.min() / 2, depth * highest), 2 * highest))
 

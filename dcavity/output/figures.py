@@ -73,14 +73,16 @@ class Plot:
         cls, ds: xr.Dataset, name: str, x: str | None = None, by: Sequence[str] = (), **options: Any
     ) -> Plot:
         """Compute the mean, and choose the axes so that the dimensions `by` are left for panels."""
+        ds = ds.drop_vars([str(key) for key in ds if key != name and is_measured(ds, str(key))])
         is_transfer = name == TRANSFER and holds(ds, name)
         mean = transfer_eigenvalue(ds) if is_transfer else means.mean(ds, name)
         if not mean[name].size or not ds.sizes.get("sample", 1):
             raise InputError("the selection is empty, so there is nothing to plot")
         require_samples(ds, "plot")
         ds, mean = _sizes_with_values(ds.assign_attrs(mean.attrs), mean.compute(), name)
-        if holds(ds, name) and (doubted := populations.doubted(ds, name)) is not None:
-            mean = mean.assign({curves.DOUBTED: doubted.compute()})
+        doubted = populations.doubted(ds, name) if holds(ds, name) else None
+        if doubted is not None and set(doubted.dims) <= set(mean.dims):
+            mean = mean.assign({curves.DOUBTED: doubted.compute().broadcast_like(mean[name])})
         if not mean[name].ndim:
             mean = mean.expand_dims({"": [""]})  # a single marker
         return cls(ds, name, mean, _dimensions_along(ds, mean[name], x, by), **options)
@@ -181,9 +183,8 @@ def draw_facets(
         if len(dims) == 1 or not 1 < columns <= 6:
             columns = count if count <= 3 else math.ceil(math.sqrt(count))
         method = method_label(plot.ds, name)
-        for k, (ax, one) in enumerate(
-            zip(_grid(figure, count, columns), plot.split(dims), strict=True)
-        ):
+        panels = zip(_grid(figure, count, columns), plot.split(dims), strict=True)
+        for k, (ax, one) in enumerate(panels):
             _draw(ax, one)
             label = point_label(one.ds, dims)
             label += f" ({own})" if (own := method_label(one.ds, name)) != method else ""
@@ -207,7 +208,10 @@ def result_figure(result: xr.Dataset) -> Figure:
             return figure
         columns = math.ceil(len(names) / 2)
         for ax, name in zip(_grid(figure, len(names), columns), names, strict=True):
-            _draw(ax, Plot.of(result, name, log=name in ("rho_typical", "ipr")))
+            plot = Plot.of(result, name, log=name in ("rho_typical", "ipr"))
+            if plot.count(plot.free) > 1:  # curves, where there would be several maps
+                plot = replace(plot, along=plot.along[:1])
+            _draw(ax, plot)
         _finish(figure, columns, title(result), findings.from_attributes(result.attrs))
     return figure
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from analysis_stores import check, command, compute, lines, plotted
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
@@ -75,6 +76,8 @@ def test_a_population_in_doubt_is_crossed_out_and_warned_of(sizes):
     assert lines(ax)["not reliable"].get_xdata().tolist() == [2]
     assert "still drifting" in words(ax.figure)
     assert "still drifting" in words(plotted(ds.sel(lam=2)).figure)
+    by_degree = lines(plotted(ds.sel(n=np.inf, lam=2), "rho_by_degree"))
+    assert by_degree["not reliable"].get_xdata().tolist() == ds.degree.values.tolist()
     assert "drifting" not in words(plotted(ds.sel(n=400)).figure)
 
 
@@ -86,6 +89,9 @@ def test_the_edge_ignores_finite_sizes(sizes):
             abs(found.mobility_edge - [-5.64, 5.64]) < 4 * found.mobility_edge_stderr + 0.01
         ).all()
         assert (found.mobility_edge_stderr < 0.1).all()
+    rows = sizes.isel(sample=xr.DataArray([[0, 0, 1], [2, 1, 0]], dims=("boot", "sample")))
+    edges = rows.dcavity.mobility_edge("lam").mobility_edge
+    assert_allclose(edges[1], sizes.dcavity.mobility_edge("lam").mobility_edge)
     with pytest.raises(InputError, match="n = inf"):
         sizes.sel(n=400).dcavity.mobility_edge("lam")
 

@@ -19,6 +19,7 @@ def measure(matrix, rng):
     levels = np.linalg.eigvalsh(matrix.toarray())
     return {
         "log_det": matrix.nnz,
+        "reliable": 0.5,
         "gap_ratio": np.nan if matrix.nnz % 4 else -1.0 * matrix.nnz,
         "eigenvalues": xr.DataArray([(levels**k).mean() for k in (2, 4)], {"degree": [2, 4]}),
         "ends": xr.DataArray(levels[[0, -1]], {"side": ["=left", "right"]}),

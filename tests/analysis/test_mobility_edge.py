@@ -7,6 +7,7 @@ from analysis_stores import lines, plotted
 from numpy.testing import assert_allclose
 
 from dcavity import InputError
+from dcavity.output.figures import result_figure
 
 
 def transfer(lam, width, error=0.0):
@@ -72,6 +73,13 @@ def test_the_phase_diagram_draws_the_edge_where_there_are_states():
     assert ax.get_legend().get_texts()[-1].get_text() == "± one standard error"
     curves = lines(plotted(ds.sel(lam=[0, 4]), "transfer_eigenvalue", x="width"))
     assert_allclose(curves[r"$\lambda$ = 4"].get_ydata(), ds.transfer_eigenvalue.sel(lam=4))
+
+
+def test_the_limit_has_a_figure_whatever_is_swept():
+    ds = transfer([0, 3, 6], [10, 20])
+    ds = ds.assign(dict.fromkeys(["rho", "rho_typical", "ipr", "growth"], ds.transfer_eigenvalue))
+    for result, is_map in ((ds, True), (ds.expand_dims(c=range(9)), False), (ds.sel(lam=0), False)):
+        assert ("mobility edge" in lines(result_figure(result).axes[4])) is is_map
 
 
 def test_misuse_is_named():

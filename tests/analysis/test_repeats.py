@@ -26,6 +26,7 @@ STATISTICS = {
     "moments": lambda a: a.moments(),
     "variance": lambda a: a.count_variance(-1.1),
     "exact variance": lambda a: a.count_variance(-1, 1, method="exact"),
+    "gap ratio": lambda a: a.gap_ratio(),
     "distance": lambda a: a.distance(),
 }
 twice = pytest.mark.parametrize("renumber", [False, True])
