@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from xarray.indexes import PandasIndex
 
 from dcavity.console import progress_bar
 from dcavity.density.defaults import Extent
@@ -169,15 +171,23 @@ def spectral_density(
 
 def _to_dataset(arrays: Arrays, coords: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
     variables = {
-        name: (each.dims, arrays[name], {"long_name": each.meaning})
+        name: xr.Variable(each.dims, arrays[name], {"long_name": each.meaning})
         for name, each in VARIABLES.items()
         if name in arrays
     }
-    result = xr.Dataset(variables, coords, attrs)
-    labels = coords.get("node", np.empty(0))
-    if labels.dtype == object and not all(isinstance(label, str) for label in labels):
-        # Files cannot hold tuples or other objects, so these are saved as their text.
-        result["node"].encoding["dtype"] = "T"
+    # The Dataset constructor would align the variables first, which a small solve would notice.
+    indexes = {
+        name: PandasIndex(pd.Index(values, copy=False), name, coord_dtype=values.dtype)
+        for name, values in coords.items()
+        if name != "epsilon"
+    }
+    labels = {name: index.create_variables()[name] for name, index in indexes.items()}
+    labels["epsilon"] = xr.Variable((), np.array(coords["epsilon"]))
+    nodes = coords.get("node")
+    if nodes is not None and nodes.dtype == object and not all(isinstance(x, str) for x in nodes):
+        labels["node"].encoding["dtype"] = "T"  # files hold tuples and other objects as their text
+    result = xr.Coordinates(variables | labels, indexes).to_dataset().reset_coords(variables)
+    result.attrs = attrs
     return result
 
 

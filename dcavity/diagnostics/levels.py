@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from dcavity.diagnostics import limits
 from dcavity.diagnostics.findings import Finding, percent
-from dcavity.diagnostics.loops import rounded_up
+from dcavity.diagnostics.loops import rounded_up, smooth_epsilon
 from dcavity.operators import Operator
 from dcavity.solvers import solving
 from dcavity.solvers.cavity.graph import build_graph
@@ -68,7 +68,7 @@ class Mean(NamedTuple):
 
 def broad_epsilon(operator: Operator) -> float:
     """An ε that holds many levels of this one matrix."""
-    return max(0.1 * operator.derived(build_graph).unit, 20 * operator.typical / operator.size)
+    return max(0.1 * operator.derived(build_graph).unit, smooth_epsilon(operator))
 
 
 def broad_density(operator: Operator, request: Request) -> np.ndarray:
@@ -133,17 +133,22 @@ def lacks_localized(fraction: float, remedy: str) -> Finding:
 def holds_the_count(operator: Operator, request: Request, rho: np.ndarray) -> bool:
     """Whether the density at ε = 0 integrates to the count on its grid, but for a peak at 0.
 
-    This costs four points, and spares most matrices `localized_fraction`.
+    This costs four points at most, and spares most matrices `localized_fraction`.
     """
     lam, order = np.unique(request.lam, return_index=True)
     sides = [side for side in (lam < 0, lam > 0) if np.count_nonzero(side) > 1]
     if lam.size < 32:
         return False
     ends = np.concatenate([lam[side][[0, -1]] for side in sides])
-    counts = solving.solve(operator, _counting(request, ends)).arrays["integrated"]
-    count = np.diff(counts)[::2].sum()
     bands = sum(np.trapezoid(np.nan_to_num(rho[order][side]), lam[side]) for side in sides)
-    return bool(abs(count - bands) <= 0.8 * limits.ERROR * count)
+
+    def is_near(count: float) -> bool:
+        return bool(abs(count - bands) <= 0.8 * limits.ERROR * count)
+
+    rough = replace(_counting(request, ends), tol=1e-2)
+    return is_near(1) or is_near(
+        np.diff(solving.solve(operator, rough).arrays["integrated"])[::2].sum()
+    )
 
 
 def localized_fraction(samples: Iterator[Operator], request: Request, seconds: float) -> float:

@@ -21,7 +21,7 @@ from dcavity.solvers.methods import METHODS
 from dcavity.solvers.request import Arrays, Outline, Progress, Request
 
 _REFERENCES = [name for name in METHODS if name != "cavity"]
-_SLACK = 3.0  # Lanczos then leaves a noise of 2 %, which puts an error off by 0.7 % at most
+_SLACK = 2.0  # Lanczos then leaves a noise of 2 %, which puts an error off by under 1 %
 # At an ε of so many typical weights over N, the single levels of a random graph put its density
 # off by about 2.5 %.
 _SMOOTH = 20
@@ -47,10 +47,10 @@ def is_cleared(operator: Operator, request: Request, seconds: float) -> bool:
     """Whether the graph looks random, as a whole and around the nodes that are asked for."""
     compiled, nodes = request.engine == "numba", request.nodes
     looks = screen(operator, compiled=compiled)
+    if looks is Looks.LOOPY:
+        return False
     is_some = nodes is not None and len(nodes) < operator.size
-    if looks is Looks.LOOPY or (
-        is_some and screen(operator, nodes, compiled=compiled) is Looks.LOOPY
-    ):
+    if is_some and screen(operator, nodes, compiled=compiled) > looks:
         return False
     if looks is Looks.RANDOM:
         return True
@@ -81,8 +81,6 @@ def measure(
     request: Request,
     seconds: float,
     found: Arrays | None = None,
-    *,
-    slack: float = _SLACK,
     progress: Progress | None = None,
 ) -> LoopError:
     """Compare the cavity method with one that is right, at the request's ε or the nearest that
@@ -92,7 +90,7 @@ def measure(
     """
     if all(each.derived(is_forest) for each in operators):
         return LoopError(0.0, request.epsilon)
-    request = replace(request, slack=slack * len(operators) ** 0.5)
+    request = replace(request, slack=_SLACK * len(operators) ** 0.5)
     error = _measure(operators, request, 2 / 3 * seconds, found, progress)
     if error.epsilon > request.epsilon > 0 and not error.worst > limits.ERROR:
         # Long loops may hide at the larger ε, and elimination reaches any ε at a few points.
@@ -129,7 +127,7 @@ def measure_peaks(
     return LoopError(_distance(cavity, true, whole=np.maximum(cavity, true)), 0.0)
 
 
-def in_words(error: LoopError, request: Request, subject: str, remedy: str) -> list[Finding]:
+def findings_of(error: LoopError, request: Request, subject: str, remedy: str) -> list[Finding]:
     """The finding, if there is one. `subject` is "this graph" or the like."""
     kind, epsilon = ("peaks", None) if request.peaks else ("loops", request.epsilon)
     what = "peak weights" if request.peaks else "density"

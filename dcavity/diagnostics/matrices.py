@@ -23,7 +23,7 @@ def check_solution(
 ) -> tuple[list[Finding], loops.LoopError | None]:
     """The doubts about a density or about peak weights, and the loop error if it was measured.
 
-    With `thorough` it is measured on any graph, with more time and less noise.
+    With `thorough` it is measured on any graph, with more time.
     """
     arrays, attrs = solution
     found = _unconverged(request, arrays, attrs["method"])
@@ -31,49 +31,51 @@ def check_solution(
         found += _unconverged_extremes(arrays, operator.size)
     if attrs["method"] != "cavity":  # the others see every loop and every level
         return found, loops.LoopError(0.0, request.epsilon) if thorough else None
-    request = replace(request, method="cavity", extremes=0)
-    solve = solving.cost(Outline.of(operator), replace(request, engine="numba")).seconds
-    seconds = max(limits.SOLVES * solve, limits.SECONDS)
-
-    remedy = (
-        f"{option('method', 'auto')} takes a method that sees them, such as elimination or lanczos"
-    )
-    remedy += ", if ε is positive." if request.epsilon == 0 else "."
-    if math.isnan(attrs.get("expected_error", 0)):
-        remedy = _remedy_for_auto(request)
-        found.append(loops.unverified(request, remedy))
-
-    error = None
+    is_unverified, error = math.isnan(attrs.get("expected_error", 0)), None
+    if is_unverified:
+        found.append(loops.unverified(request, _remedy(request, is_unverified)))
     if thorough:
-        seconds = max(seconds, limits.SECONDS_ON_REQUEST)
-        error = loops.measure([operator], request, seconds, arrays, slack=2, progress=progress)
-    elif loops.is_cleared(operator, request, seconds):
-        pass
-    elif request.peaks:
-        error = loops.measure_peaks([operator], request, seconds, arrays)
-    else:
-        error = loops.measure([operator], request, seconds, arrays)
+        seconds = max(_allowed(operator, request), limits.SECONDS_ON_REQUEST)
+        error = loops.measure([operator], request, seconds, arrays, progress)
+    elif not loops.is_cleared(operator, request, limits.SECONDS):
+        measure = loops.measure_peaks if request.peaks else loops.measure
+        error = measure([operator], request, _allowed(operator, request), arrays)
     if error:
-        said = loops.in_words(error, request, "this graph", remedy)
+        said = loops.findings_of(error, request, "this graph", _remedy(request, is_unverified))
         if thorough and not said and error.epsilon > request.epsilon:
             message = (
                 f"ε = {request.epsilon:g} is too small to check, so the loop error is that at the "
                 f"larger ε = {error.epsilon:g}. It grows as ε shrinks."
             )
-            said = [Finding("unverified", message, 0.0, request.epsilon)]
+            said = [Finding("unchecked", message, 0.0, request.epsilon)]
         found += said
-
-    if request.epsilon == 0 and not levels.holds_the_count(operator, request, arrays["rho"]):
-        if fraction := levels.localized_fraction(iter([operator]), request, seconds):
-            remedy = f"Give {option('epsilon')} a value above the spacing of levels, such as "
-            remedy += f"{loops.smooth_epsilon(operator):g}, or count them with --resolvent "
-            found.append(levels.lacks_localized(fraction, remedy + "(resolvent=True in Python)."))
-    elif request.localization:
-        found += levels.ipr_below_spacing(operator, request, arrays["rho"])
-    return found, error
+    return found + _too_narrow(operator, request, arrays), error
 
 
-def _remedy_for_auto(request: Request) -> str:
+def _allowed(operator: Operator, request: Request) -> float:
+    """The seconds that a check may take."""
+    solve = replace(request, method="cavity", engine="numba", extremes=0)
+    return max(limits.SOLVES * solving.cost(Outline.of(operator), solve).seconds, limits.SECONDS)
+
+
+def _too_narrow(operator: Operator, request: Request, arrays: Arrays) -> list[Finding]:
+    """What the cavity method gets wrong because ε is below the spacing of levels."""
+    if request.localization:
+        return levels.ipr_below_spacing(operator, request, arrays["rho"])
+    if request.epsilon or levels.holds_the_count(operator, request, arrays["rho"]):
+        return []
+    fraction = levels.localized_fraction(iter([operator]), request, _allowed(operator, request))
+    remedy = (
+        f"Broaden them, as with {option('epsilon', loops.smooth_epsilon(operator))}, or count them "
+        "in `integrated` with --resolvent (resolvent=True in Python)."
+    )
+    return [levels.lacks_localized(fraction, remedy)] if fraction else []
+
+
+def _remedy(request: Request, has_no_other_method: bool) -> str:
+    if not has_no_other_method:
+        condition = "" if request.epsilon else ", if ε is positive"
+        return f"{option('method', 'auto')} takes a method that sees them{condition}."
     if request.peaks:
         return "They can be trusted only if the graph is random, and to a few eigenvalues."
     if request.epsilon == 0:

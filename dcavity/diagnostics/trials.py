@@ -136,7 +136,7 @@ def _loops(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterat
                 each = max(seconds / len(requests), _LEAST_SECONDS)
                 errors[epsilon] = loops.measure(samples, replace(request, epsilon=epsilon), each)
             error = errors[epsilon]
-        yield from loops.in_words(error, request, "these graphs", remedy)
+        yield from loops.findings_of(error, request, "these graphs", remedy)
 
 
 def _has_right_method(experiment: Experiment, request: Request, operator: Operator) -> bool:

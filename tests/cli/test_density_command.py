@@ -170,3 +170,16 @@ def test_counts_and_localisation_become_columns():
     np.testing.assert_allclose(
         np.interp([-1, 1], table.lam, table.integrated), [1 / 3, 2 / 3], 1e-5
     )
+
+
+def test_extremes_are_printed_and_saved():
+    summary = density("path.csv", "--extremes", "1", "-o", "out.zarr")
+    assert "lowest      -2.236068" in summary and "highest     2.236068" in summary
+    assert xr.open_zarr("out.zarr", consolidated=False).highest.values == pytest.approx([5**0.5])
+
+
+def test_a_markov_matrix_is_advised_the_geometric_mean():
+    np.save("markov.npy", np.array([[0.9, 0.1], [0.4, 0.6]]))
+    with pytest.raises(InputError, match="--symmetrize geometric"):
+        density("markov.npy")
+    assert "lowest      0.5, 1" in density("markov.npy", "--symmetrize=geometric", "--extremes=2")

@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 from graphs import OPERATORS, adjacency, dense_operator, true_density, true_local, weighted_tree
 
 from dcavity import AccuracyWarning, InputError, read_matrix, spectral_density
@@ -249,3 +250,40 @@ def test_localisation_measures(way, operator):
     edges = np.append(result.ln_rho - 0.25, np.inf)
     shares = np.array([np.histogram(column, edges)[0] / 30 for column in ln_rho.T]).T
     np.testing.assert_allclose(result.ln_rho_histogram, shares)
+
+
+@pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.parametrize("method", ["cavity", "elimination", "lanczos", "exact"])
+def test_local_densities_with_the_resolvent_give_the_complex_diagonal(method, operator):
+    tree, lam, nodes = 3 * weighted_tree(), np.array([-1.3, 0.4, 1.3]), [7, 2, 29]
+    options = {"method": method, "operator": operator, "local": nodes, "resolvent": True}
+    result = spectral_density(tree, lam, epsilon=0.3, **options)
+    h = dense_operator(tree, operator)
+    true = np.array([np.linalg.inv((x - 0.3j) * np.eye(30) - h).diagonal()[nodes] for x in lam]).T
+    found = result.green_real_local + 1j * np.pi * result.rho_local
+    np.testing.assert_allclose(found, true, rtol=5e-3 if method == "lanczos" else 1e-6)
+
+
+def test_extremes_come_with_any_method_and_failures_are_counted(monkeypatch):
+    tree = weighted_tree()
+    levels = np.linalg.eigvalsh(tree.toarray())
+    result = spectral_density(tree, [0.5], extremes=32)
+    np.testing.assert_allclose(result.lowest[:30], levels, atol=1e-12)
+    np.testing.assert_allclose(result.highest.sel(rank=1), levels[-2])
+    assert result.lowest[30:].isnull().all()
+    failed = {"lowest": np.array([-2, np.nan]), "highest": np.array([2.0, 1.0])}
+    monkeypatch.setattr("dcavity.solvers.extremes.solve", lambda *_: failed)
+    with pytest.warns(AccuracyWarning, match="1 of 4 extreme eigenvalues did not converge"):
+        spectral_density(tree, [0.5], extremes=2)
+    for bad in (True, -1, 2.5):
+        with pytest.raises(InputError, match="extremes"):
+            spectral_density(tree, extremes=bad)
+
+
+@pytest.mark.parametrize("labels", [[(0, 0), (0, 1), (1, 1)], [1, "a", (2, 3)], ["a", "b", "c"]])
+def test_labels_of_any_kind_are_saved_as_their_text(tmp_path, labels):
+    result = spectral_density(nx.path_graph(labels), [0.0, 1.0], epsilon=0.1, local=True)
+    assert result.node.values.tolist() == labels
+    result.to_zarr(tmp_path / "a.zarr", consolidated=False)
+    saved = xr.open_zarr(tmp_path / "a.zarr", consolidated=False)
+    assert saved.node.values.tolist() == [str(label) for label in labels]

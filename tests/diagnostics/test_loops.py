@@ -58,7 +58,7 @@ def test_the_estimate_meets_its_bound(reference, graph, operator):
         result, said = checked(GRAPHS[graph], operator=operator, seed=seed)
         assert result.loop_error == pytest.approx(distance(result.rho, true), abs=0.01, rel=0.3)
         assert result.loop_error_epsilon == 0.2
-        assert ("lanczos" in said) == (result.loop_error > 0.05)
+        assert ("method='auto'" in said) == (result.loop_error > 0.05)
 
 
 @pytest.mark.parametrize(

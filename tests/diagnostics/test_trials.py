@@ -1,26 +1,33 @@
 """The look at trial samples speaks up where the mean would be wrong, and only there."""
 
+import re
+
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from graphs import adjacency, distance, true_density
+from graphs import adjacency, distance, honeycomb, rings, subdivided, true_density, weak_links
 from trees import random_tree
 
 from dcavity import Experiment, load_experiment, spectral_density
-from dcavity.diagnostics.trials import check_experiment
+from dcavity.diagnostics.trials import check_experiment, quicker_method_hint
 from dcavity.ensembles import Custom, Lattice, Poisson, Regular, WattsStrogatz
+from dcavity.sample import solve_sample
 
 
-def doubts(ensemble, epsilon=0.0, grid=(-4, 4, 100), **settings):
+def doubts(ensemble, epsilon=0.0, grid=(-4, 4, 100), samples=20, **settings):
     grid = dict(zip(("start", "stop", "points"), grid, strict=True))
     return check_experiment(
-        Experiment(samples=20, ensemble=ensemble, epsilon=epsilon, grid=grid, **settings)
+        Experiment(samples=samples, ensemble=ensemble, epsilon=epsilon, grid=grid, **settings)
     )
 
 
 def clustered(rng):
     return adjacency(nx.powerlaw_cluster_graph(500, 2, 0.8, seed=int(rng.integers(2**30))))
+
+
+def jittered(matrix, rng):
+    return matrix + sp.diags_array(rng.uniform(-0.05, 0.05, matrix.shape[0]))
 
 
 def tree(rng, n):
@@ -47,8 +54,11 @@ def test_the_papers_presets_are_quiet(name):
         Lattice(n=150**2, dimensions=2, weights="unit"),
         WattsStrogatz(n=600, c=4, rewiring=0.2, weights="unit"),
         Custom(clustered),
+        Custom(lambda rng: weak_links(honeycomb(16, 16), seed=rng)),
+        Custom(lambda rng: jittered(subdivided(honeycomb(12, 12), 2), rng)),
+        Custom(lambda rng: jittered(rings(40, 20), rng)),
     ],
-    ids=["signs", "anderson", "large", "small world", "custom"],
+    ids=["signs", "anderson", "large", "small world", "custom", "weak links", "long", "rings"],
 )
 def test_short_loops_are_reported(ensemble):
     (doubt,) = doubts(ensemble, 0.05)
@@ -114,3 +124,44 @@ def test_weight_in_localised_states_is_reported(ensemble, grid, least):
 )
 def test_bands_and_recurring_peaks_are_not(ensemble):
     assert doubts(ensemble) == []
+
+
+def test_too_few_levels_are_reported_and_the_advice_mends_the_mean():
+    anderson, point = Regular(n=500, c=3, weights="unit", width=25), (0.5, 0.5, 1)
+    (doubt,) = doubts(anderson, 1e-5, point, samples=40)
+    advice = re.search(r"Set epsilon = (.*), or samples = (.*)\.", doubt.message)
+    epsilon, samples = float(advice[1]), int(advice[2])
+    assert doubt.kind == "few_levels"
+    assert doubts(anderson, epsilon, point, 40) == doubts(anderson, 1e-5, point, samples) == []
+    assert f"epsilon = {epsilon:g}" in doubts(anderson, 0.0, point, 40)[0].message
+    mended = Experiment(samples=40, ensemble=anderson, epsilon=epsilon, grid=[0.5])
+    mean = np.mean([solve_sample(mended, anderson, k)["rho"] for k in range(40)])
+    assert mean == pytest.approx(0.040, rel=0.3)
+
+
+def test_extended_states_need_levels_only_where_a_method_sees_them():
+    anderson, point = Regular(n=500, c=3, weights="unit", width=5), (0.5, 0.5, 1)
+    assert doubts(anderson, 1e-5, point) == []
+    assert [doubt.kind for doubt in doubts(anderson, 1e-5, point, method="exact")] == ["few_levels"]
+    assert doubts(anderson, 1e-5, (9, 10, 5), method="exact") == []
+    assert [doubt.kind for doubt in doubts(anderson, 1e-5, point, localization=True)] == [
+        "level_spacing"
+    ]
+    assert doubts(anderson, 0.05, point, localization=True) == []
+
+
+def test_a_flat_band_is_missed_in_the_peaks():
+    flat = Custom(lambda rng: adjacency(nx.line_graph(nx.random_regular_graph(3, 100, seed=rng))))
+    found = {doubt.kind: doubt for doubt in doubts(flat, 0.3, peaks=[-2])}
+    assert found["peaks"].fraction == pytest.approx(1)
+
+
+def test_auto_says_what_it_has_not_verified():
+    random = Poisson(n=1000, c=3)
+    assert [(d.kind, d.epsilon) for d in doubts(random, [0, 0.1], method="auto")] == [
+        ("unverified", 0)
+    ]
+    experiment = Experiment(samples=900, ensemble=random, epsilon=0.01, grid=[0.5], method="auto")
+    assert [d.kind for d in check_experiment(experiment, earlier_auto=True)] == ["earlier_auto"]
+    assert "method = 'cavity'" in quicker_method_hint(experiment)
+    assert quicker_method_hint(experiment.replace(method="cavity")) == ""
