@@ -75,7 +75,7 @@ def markov(graph, seed=0):
 def test_the_geometric_mean_keeps_the_spectrum_of_a_reversible_matrix(phase):
     matrix = markov(nx.disjoint_union(nx.petersen_graph(), nx.grid_2d_graph(4, 5))) + 0 * phase
     matrix[0, 1], matrix[1, 0] = matrix[0, 1] * phase, matrix[1, 0] * np.conj(phase)
-    with pytest.raises(InputError, match="reversible Markov.*symmetrize='geometric'"):
+    with pytest.raises(InputError, match=r"reversible Markov.*symmetrize='geometric'"):
         spectral_density(matrix)
     true = np.sort(np.linalg.eigvals(matrix).real)
     assert_allclose(eigenvalues(matrix, symmetrize="geometric"), true, atol=1e-10)
