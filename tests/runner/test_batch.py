@@ -56,11 +56,13 @@ def system(stand_in, monkeypatch):
 
     `refuse` is shell code that is run on each submission, whose number is $id.
     """
-    monkeypatch.setattr(batch_jobs, "_FIRST_RETRY_SECONDS", 0.01, raising=False)
-    monkeypatch.setattr(batch_jobs, "_FIRST_POLL_SECONDS", 0.01, raising=False)
+    monkeypatch.setattr(batch_jobs, "_FIRST_RETRY_SECONDS", 0.01)
+    monkeypatch.setattr(batch_jobs, "_FIRST_POLL_SECONDS", 0.01)
 
     @contextmanager
-    def start(kind, *, jobs=1, refuse="", listing="", timeout=None, settings=""):
+    def start(kind, *, jobs=1, refuse="", listing="", timeout=None, settings="", lag=0):
+        dialect = batch_system._DIALECTS[kind]._replace(lag_seconds=lag)
+        monkeypatch.setitem(batch_system._DIALECTS, kind, dialect)
         submit, lister, cancel, accepted = SYSTEMS[kind]
         counted = "echo >>submitted; id=$(($(wc -l <submitted)))"
         stand_in(submit, f'{counted}\n{refuse}\necho "{accepted}"')
@@ -130,7 +132,7 @@ def test_a_sites_settings_hold_unless_the_file_has_its_own(kind):
 
 @pytest.mark.filterwarnings("ignore:.* has been renamed:FutureWarning")
 def test_the_former_names_of_settings_hold_too():
-    with at_site("slurm", env_extra=["module load a"]):
+    with at_site("slurm", env_extra="module load a"):
         script = backend_of("slurm", JOB + 'extra = ["--lifetime", "1h"]').job_script()
     assert "module load a" in script and "--lifetime 1h" in script
 
@@ -263,6 +265,12 @@ def test_a_job_that_ends_before_it_connects_is_replaced(system, kind, first, sec
         tend_until(lambda: len(lines("polled")) > polls + 2)
         assert [job.removesuffix(".0") for job in lines("cancelled")] == ["1"]
     assert len(lines("submitted")) == 2
+
+
+def test_a_list_that_lags_ends_no_job(system):
+    with system("pbs", listing="echo >>polled", lag=600) as tend_until:
+        tend_until(lambda: len(lines("polled")) > 2)
+        assert not lines("cancelled")
 
 
 def test_a_run_gives_up_when_no_job_connects(system):

@@ -183,8 +183,10 @@ class _JobCluster(Cluster):
 
     def stop(self) -> None:
         self._is_stopping = True
-        self._thread.shutdown()
-        self._cancel(list(self._jobs))
+        try:
+            self._thread.shutdown()  # a submission under way yields one more job to cancel
+        finally:
+            self._cancel(list(self._jobs))
 
     def _count_workers(self) -> None:
         present = {_job_of(worker.name) for worker in self.workers}
@@ -249,6 +251,8 @@ class _JobCluster(Cluster):
         if unconnected := sum(job.last_seen is None for job in ended.values()):
             self._ended_unconnected += unconnected
             self._back_off()
+        elif ended:  # which makes room under a limit on jobs
+            self._next_submission = time.monotonic()
         self._cancel(list(ended))
 
     def _poll(self) -> dict[str, State] | None:

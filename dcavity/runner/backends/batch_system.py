@@ -10,6 +10,7 @@ import os
 import re
 import shlex
 import subprocess
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -105,15 +106,16 @@ class _Dialect(NamedTuple):
     listing: str  # the command whose lines each begin with the id of one of the user's jobs
     state: Callable[[list[str]], State]  # from the other words of such a line
     details: str  # the command that tells a person more of one job
+    lag_seconds: float = 0.0  # for which a new job may be missing, as sites cache the list
 
 
 _DIALECTS = {
     "slurm": _Dialect(
         "squeue --me --all --noheader '--format=%A %T %r'", _slurm_state, "scontrol show job"
     ),
-    "pbs": _Dialect("qstat -u {user}", _pbs_state, "qstat -f"),
+    "pbs": _Dialect("qstat -u {user}", _pbs_state, "qstat -f", lag_seconds=15.0),
     "sge": _Dialect("qstat -u {user} -s prs", _sge_state, "qstat -j"),
-    "lsf": _Dialect("bjobs -w", _lsf_state, "bjobs -l"),
+    "lsf": _Dialect("bjobs -w", _lsf_state, "bjobs -l", lag_seconds=15.0),
     "htcondor": _Dialect(
         "condor_q {user} -af:j JobStatus HoldReasonCode HoldReason",
         _htcondor_state,
@@ -129,6 +131,7 @@ class BatchSystem:
         self._kind, self._job, self._dialect = kind, example_job, _DIALECTS[kind]
         self._submit = shlex.split(example_job.submit_command)
         self.submitter, self.details = self._submit[0], self._dialect.details
+        self._submitted: dict[str, float] = {}  # when, for the jobs not yet listed
 
     def submit(self, script: Path) -> str:
         """Submit a job script, and return the job's id."""
@@ -140,17 +143,28 @@ class BatchSystem:
         found = re.search(r"to cluster (\d+)" if is_htcondor else r"(\d+)", said)
         if found is None:
             raise CommandError(f"it named no job in {said.strip()!r}")
-        return f"{found[1]}.0" if is_htcondor else found[1]
+        job = f"{found[1]}.0" if is_htcondor else found[1]
+        self._submitted[job] = time.monotonic()
+        return job
 
     def states(self) -> dict[str, State] | None:
         """The user's jobs, by id. None if the system does not say."""
+        recent = time.monotonic() - self._dialect.lag_seconds
         try:
             listing = self._dialect.listing.format(user=shlex.quote(getpass.getuser()))
             said = _run([*shlex.split(listing), *self._server()])
             rows = re.findall(r"^ *(\d+(?:\.\d+(?= ))?)\S*[ \t]+(\S.*)$", said, re.MULTILINE)
-            return {job: self._dialect.state(rest.split()) for job, rest in rows}
+            listed = {job: self._dialect.state(rest.split()) for job, rest in rows}
         except (CommandError, LookupError, OSError) as error:
-            return {} if "No unfinished job found" in str(error) else None  # LSF's empty list
+            if "No unfinished job found" not in str(error):  # which is LSF's empty list
+                return None
+            listed = {}
+        self._submitted = {
+            job: when
+            for job, when in self._submitted.items()
+            if when > recent and job not in listed
+        }
+        return dict.fromkeys(self._submitted, SUBMITTED) | listed
 
     def cancel(self, jobs: list[str]) -> None:
         def cancel_one(job: str) -> None:

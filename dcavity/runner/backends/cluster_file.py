@@ -153,6 +153,7 @@ def _job_options(path: Path, settings: Settings, site: Settings) -> Settings:
     options = {key: value for key, value in settings.items() if key not in _OWN_KEYS}
     for key, former in _EXTENDED_KEYS.items():
         lines = chosen(key, former) or []
+        lines = [lines] if isinstance(lines, str) else lines
         if not isinstance(lines, list):
             raise InputError(f"{path}: {key} must be a list of strings, not {lines!r}.")
         options[key] = [line for line in lines if line != ""]  # HTCondor joins them with ";"
