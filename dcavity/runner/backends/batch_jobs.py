@@ -290,7 +290,7 @@ class _JobCluster(Cluster):
             self._next_report = now + _REPORT_SECONDS
             logger.info("Waiting for jobs: %s.", why)
         for job in news:
-            if job.state.is_stuck:
+            if job.state.is_stuck and self._is_news(job.id):  # its reason may change
                 logger.warning(
                     "A job that is %s will not start by itself. Press Ctrl-C and change the "
                     "cluster file, or see `%s %s`.",
