@@ -65,9 +65,15 @@ def test_a_run_gives_up_when_no_job_connects(start):
 
 
 def test_a_job_that_is_held_after_an_error_is_replaced(start):
-    missing = {"job-extra-directives": {"input": "/absent", "skip_filechecks": True}}
-    run = batch.start_run(start, "htcondor", [], **missing)
+    directives = {"input": "/absent", "skip_filechecks": True, "getenv": "AWS_*, LD_LIBRARY_PATH"}
+    run = batch.start_run(start, "htcondor", [], job_extra_directives=directives)
     wait_until(lambda: "/absent" in said() and said().count("Submitted job") > 10, run)
     run.terminate()
     run.wait(120)
     wait_until(lambda: not jobs(False), seconds=60)
+
+
+def test_the_pool_refuses_a_copy_of_the_environment_and_the_run_ends_at_once(start):
+    run = batch.start_run(start, "htcondor", [], job_extra_directives={"getenv": "True"})
+    assert run.wait(120) == 1
+    assert "SUBMIT_ALLOW_GETENV" in said() and "try again" not in said()
