@@ -98,11 +98,12 @@ def draw_phases(ax: Axes, transfer: xr.Dataset, edges: list[xr.Dataset], x: str,
     """Λ as a colour where there are states, and the line Λ = 1 with the errors of `edges`."""
     transfer = transfer.sortby([y, x]).transpose(y, x)
     value, has_states = transfer["transfer_eigenvalue"], transfer["has_states"]
-    logarithm = value.copy(data=np.log(value.values.clip(1e-3)))
-    seen = abs(logarithm.values[has_states.values & np.isfinite(logarithm.values)])
+    seen = abs(np.log(value.values[has_states.values & (value.values > 0)]))
     reach = math.exp(max(np.quantile(seen, 0.95) if seen.size else 0, 0.01))
+    value = value.where(value != 0, 1 / reach)  # Λ is 0 without a giant component
+    logarithm = value.copy(data=np.log(value.values))
     norm = LogNorm(1 / reach, reach)
-    bar = _draw_map(ax, value.where(has_states).clip(1e-3), x, y, cmap="coolwarm", norm=norm)
+    bar = _draw_map(ax, value.where(has_states), x, y, cmap="coolwarm", norm=norm)
     ticks = [float(f"{tick:.3g}") for tick in reach ** np.array([-0.7, 0, 0.7])]
     bar.set_ticks(ticks, labels=[f"{ticks[0]}\nlocalised", "1", f"{ticks[2]}\nextended"])
     bar.minorticks_off()
