@@ -1,7 +1,7 @@
 """From a user's matrix to the operator whose spectrum is wanted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -96,6 +96,11 @@ class Operator:
     def row_squares(self) -> np.ndarray:
         """Σ_j |M_ij|² for each row, which is the diagonal of X Xᴴ."""
         return np.asarray(abs(self.matrix).power(2).sum(axis=1))
+
+    def part(self, rows: np.ndarray) -> "Operator":
+        """The operator on these nodes alone."""
+        matrix = self.matrix[rows]
+        return replace(self, matrix=sp.csr_array(matrix if self.gram else matrix[:, rows]))
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         """The operator times a vector or a block of column vectors."""

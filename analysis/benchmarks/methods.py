@@ -1,16 +1,16 @@
-"""Print the table of docs/accuracy.md: each method's error and time, and the choice of auto.
+"""Print the table of real matrices in docs/accuracy.md: the cavity method beside auto.
 
     python analysis/benchmarks/methods.py FOLDER [NAME ...]
 
-A method is left out where its cost model gives it more than a minute.
+Local densities are left out where auto expects them to take more than a few seconds.
 """
 
 import argparse
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
-import networkx as nx
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -18,6 +18,7 @@ import dcavity
 from dcavity.density import as_operator
 from dcavity.ensembles import Lattice, Poisson
 from dcavity.solvers import solving
+from dcavity.solvers.methods import METHODS
 from dcavity.solvers.request import Outline, Request
 
 FILES = {
@@ -25,84 +26,40 @@ FILES = {
     "power grid": "out.opsahl-powergrid",
     "CA-GrQc": "CA-GrQc.txt",
     "jagmesh7": "jagmesh7.mtx",
-    "zenios": "zenios.mtx",
-    "illc1850, gram": "illc1850.mtx.gz",
     "twitch-engb": "twitch-engb.csv.gz",
-    "facebook-pages": "facebook-pages.csv.gz",
 }
 GENERATED = {
-    "Geometric, degree 7.5": lambda: nx.to_scipy_sparse_array(
-        nx.random_geometric_graph(5000, 0.022, seed=0), dtype=float
-    ),
-    "Lattice 100²": lambda: Lattice(n=10**4, dimensions=2, weights="unit", boundary="open").sample(
-        0
-    ),
-    "Lattice 16³": lambda: Lattice(n=16**3, dimensions=3, weights="unit", boundary="open").sample(
-        0
-    ),
+    "Square lattice": lambda: Lattice(n=100**2, weights="unit", boundary="open").sample(0),
     "Poisson, c = 3": lambda: Poisson(n=4000, c=3).sample(0),
 }
-METHODS = ("cavity", "elimination", "lanczos", "exact")
-LAM, EPSILON, LONGEST = np.linspace(-6, 6, 241), 0.05, 60
+LAM, EPSILON, LONGEST = np.linspace(-6, 6, 241), 0.05, 5
 
 
-def timed(matrix, **options):
-    """The result, and the least time of up to five solves."""
+def timed(operator, **options):
+    """The solution, and the least time of up to five solves, without any check of it."""
     times = []
     while len(times) < 5 and sum(times) < 0.5:
-        started = time.perf_counter()
-        result = dcavity.spectral_density(matrix, LAM, epsilon=EPSILON, threads=1, **options)
-        times.append(time.perf_counter() - started)
-    return result, min(times)
+        fresh, started = replace(operator), time.process_time()
+        solution = solving.solve(fresh, Request(lam=LAM, epsilon=EPSILON, **options))
+        times.append(time.process_time() - started)
+    return solution, f"{min(times):.2g} s"
 
 
-def distance(found, true):
-    return f"{100 * np.abs(found.values - true.values).sum() / true.values.sum():.1f} %"
+def distance(found, true, name):
+    found, true = found.arrays[name], true.arrays[name]
+    return f"{100 * np.abs(found - true).sum() / true.sum():.1f} %"
 
 
 def row(name, matrix):
-    operator = "gram" if name.endswith("gram") else "matrix"
-    outline = Outline.of(as_operator(matrix, operator)[0])
-
-    def cost(method, local):
-        nodes = np.arange(outline.rows) if local else None
-        return solving.cost(outline, Request(lam=LAM, epsilon=EPSILON, method=method, nodes=nodes))[
-            0
-        ]
-
-    runs = {
-        method: timed(matrix, operator=operator, method=method)
-        for method in (*METHODS, "auto")
-        if cost(method, False) < LONGEST
-    }
-    true = next((runs[each][0].rho for each in ("elimination", "exact") if each in runs), None)
-    if true is None:
-        true = timed(matrix, operator=operator, method="lanczos", probes=512, seed=1)[0].rho
-    times = [f"{runs[method][1]:.2g} s" if method in runs else "" for method in METHODS]
-    errors = [distance(runs[method][0].rho, true) for method in ("cavity", "lanczos")]
-    right = [t for result, t in runs.values() if float(distance(result.rho, true)[:-1]) <= 1]
-    chosen = f"{runs['auto'][0].method}, {runs['auto'][1] / min(right):.1f}"
-
-    local_error = local_chosen = ""
-    if (least := min(cost(method, True) for method in METHODS[1:])) < LONGEST:
-        local = {
-            method: timed(matrix, operator=operator, method=method, local=True)
-            for method in (*METHODS, "auto")
-            if method == "cavity" or cost(method, True) < 3 * least
-        }
-        local_error = distance(local.pop("cavity")[0].rho_local, local["auto"][0].rho_local)
-        best = min(seconds for _, seconds in local.values())
-        local_chosen = f"{local['auto'][0].method}, {local['auto'][1] / best:.1f}"
-    return [
-        name,
-        f"{outline.rows:,}",
-        *times,
-        errors[0],
-        local_error,
-        errors[1],
-        chosen,
-        local_chosen,
-    ]
+    operator = as_operator(matrix)[0]
+    (cavity, quick), (auto, slow) = (timed(operator, method=each) for each in ("cavity", "auto"))
+    local = Request(lam=LAM, epsilon=EPSILON, method="auto", nodes=np.arange(operator.size))
+    local_error = ""
+    if solving.cost(Outline.of(operator), local).seconds < LONGEST:
+        both = (solving.solve(operator, each) for each in (replace(local, method="cavity"), local))
+        local_error = distance(*both, "rho_local")
+    errors = distance(cavity, auto, "rho"), local_error
+    return [name, f"{operator.size:,}", *errors, quick, f"{slow}, {auto.attrs['method']}"]
 
 
 def main():
@@ -112,10 +69,10 @@ def main():
     arguments = parser.parse_args()
 
     warnings.simplefilter("ignore", dcavity.AccuracyWarning)
-    for method in (*METHODS, "auto"):  # Compilation is not timed.
-        timed(Poisson(n=1100, c=3).sample(0), method=method)
-    titles = ["Matrix", "N", *METHODS, "Cavity error", "Local", "Lanczos error", "auto", "Local"]
-    print("|", " | ".join(titles), "|\n|---" + "|--:" * 8 + "|---|---|")
+    for method in METHODS:  # Compilation is not timed.
+        timed(as_operator(Poisson(n=300, c=3).sample(0))[0], method=method)
+    print("| Matrix | N | Cavity error | Its local error | `cavity` | `auto` |")
+    print("|---|--:|--:|--:|--:|---|")
     with threadpool_limits(1):
         for name in arguments.names:
             path = arguments.folder / FILES.get(name, "")

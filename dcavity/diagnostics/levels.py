@@ -12,12 +12,11 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from dcavity.diagnostics import limits
 from dcavity.diagnostics.findings import Finding, percent
-from dcavity.diagnostics.loops import rounded_up, smooth_epsilon
+from dcavity.diagnostics.loops import rounded_up, row_norm, smooth_epsilon
 from dcavity.operators import Operator
 from dcavity.solvers import solving
 from dcavity.solvers.cavity.graph import build_graph
@@ -68,7 +67,7 @@ class Mean(NamedTuple):
 
 def broad_epsilon(operator: Operator) -> float:
     """An ε that holds many levels of this one matrix."""
-    return max(0.1 * operator.derived(build_graph).unit, smooth_epsilon(operator))
+    return max(0.1 * operator.derived(row_norm), smooth_epsilon(operator))
 
 
 def broad_density(operator: Operator, request: Request) -> np.ndarray:
@@ -157,7 +156,7 @@ def localized_fraction(samples: Iterator[Operator], request: Request, seconds: f
     It is 0 unless it is worth a warning.
     """
     first = next(samples)
-    lam, unit = request.lam, first.typical
+    lam, unit = request.lam, max(first.typical, first.derived(row_norm))
     margin = max(0.3 * unit - np.ptp(lam), 0) / 2
     low, high = lam.min() - margin, lam.max() + margin
     each = 4 * solving.cost(Outline.of(first), _counting(request, np.zeros(256))).seconds
@@ -229,14 +228,7 @@ def _without_small_clusters(operator: Operator) -> Operator:
     """With entries from a finite set, each small cluster recurs, and so do its eigenvalues."""
     component = connected_components(operator.derived(build_graph).w2, connection="strong")[1]
     least = min(_SMALL_CLUSTER, component.size / 2)
-    return _part(
-        operator, np.flatnonzero(np.bincount(component)[component][: operator.size] > least)
-    )
-
-
-def _part(operator: Operator, rows: np.ndarray) -> Operator:
-    matrix = operator.matrix[rows]
-    return replace(operator, matrix=sp.csr_array(matrix if operator.gram else matrix[:, rows]))
+    return operator.part(np.flatnonzero(np.bincount(component)[component][: operator.size] > least))
 
 
 def _recurring(operators: list[Operator], low: float, high: float) -> float:
@@ -245,7 +237,7 @@ def _recurring(operators: list[Operator], low: float, high: float) -> float:
     for operator in operators[:3]:
         if operator.size > 2 * ROWS:  # a compact piece has the same peaks, if heavier ones
             order = reverse_cuthill_mckee(operator.derived(build_graph).w2, symmetric_mode=True)
-            operator = _part(operator, np.sort(order[order < operator.size][-ROWS:]))
+            operator = operator.part(np.sort(order[order < operator.size][-ROWS:]))
         spectra.append(solving.solve(operator, Request(diagonalize=True)).arrays["eigenvalues"])
     same = _SAME * operators[0].typical
     if all(

@@ -4,6 +4,7 @@ An error is the relative L1 distance Σ|ρ − ρ_true| / Σρ_true over the gri
 two densities closer, so one that is measured at a larger ε than the user's is a lower bound.
 """
 
+import heapq
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -22,12 +23,13 @@ from dcavity.solvers.request import Arrays, Outline, Progress, Request
 
 _REFERENCES = [name for name in METHODS if name != "cavity"]
 _SLACK = 2.0  # Lanczos then leaves a noise of 2 %, which puts an error off by under 1 %
-# At an ε of so many typical weights over N, the single levels of a random graph put its density
+# At an ε of so many row norms over N, the single levels of a random graph put its density
 # off by about 2.5 %.
 _SMOOTH = 20
 _FEWEST_NODES = 64  # a smaller graph has nothing but single levels
-_SOME_POINTS, _FEW_POINTS, _SOME_NODES = 128, 16, (1024, 64, 16)
-# In typical weights. Above the first ε loops fade, so a measurement may overspend to stay there.
+_SOME_POINTS, _SOME_NODES = 128, (1024, 64, 16)
+_BALLS, _BALL = 5, 1000  # a piece of a graph is so many balls of so many nodes
+# In row norms. Above the first ε loops fade, so a measurement may overspend to stay there.
 _COARSE, _COARSEST, _OVERSPEND = 0.1, 1.0, 4
 
 
@@ -37,6 +39,7 @@ class LoopError(NamedTuple):
     total: float
     epsilon: float
     local: float = 0.0  # of the local densities, if any were asked for
+    piece: float = math.nan  # of a piece of the graph, if the whole needed a larger ε
 
     @property
     def worst(self) -> float:
@@ -71,9 +74,19 @@ def is_cleared(operator: Operator, request: Request, seconds: float) -> bool:
     )
 
 
+def row_norm(operator: Operator) -> float:
+    """The norm of the median row's edges, which neither outliers nor many weak edges move."""
+    graph = operator.derived(build_graph)
+    squares = graph.w2.sum(axis=1)[: graph.counted]
+    median = float(np.median(squares[squares > 0])) if graph.w2.nnz else 1.0
+    return graph.unit * (median if operator.gram else median**0.5)
+
+
 def smooth_epsilon(operator: Operator, samples: int = 1) -> float:
     """The ε at which single levels hardly show in the mean of so many samples."""
-    return float(f"{min(_SMOOTH / operator.size / samples**0.5, 0.5) * _unit(operator):.2g}")
+    return float(
+        f"{min(_SMOOTH / operator.size / samples**0.5, 0.5) * operator.derived(row_norm):.2g}"
+    )
 
 
 def measure(
@@ -91,13 +104,16 @@ def measure(
     if all(each.derived(is_forest) for each in operators):
         return LoopError(0.0, request.epsilon)
     request = replace(request, slack=_SLACK * len(operators) ** 0.5)
-    error = _measure(operators, request, 2 / 3 * seconds, found, progress)
-    if error.epsilon > request.epsilon > 0 and not error.worst > limits.ERROR:
-        # Long loops may hide at the larger ε, and elimination reaches any ε at a few points.
-        few = replace(request, lam=request.lam[:: -(-request.lam.size // _FEW_POINTS)])
-        if choice := _reference(operators, few, seconds / 3):
-            spots = _compare(operators, choice, request.engine)
-            error = spots if spots.worst > limits.ERROR else error
+    error = _measure(operators, request, 3 / 4 * seconds, found, progress)
+    is_large = operators[0].size > _BALLS * _BALL
+    reached = math.inf if math.isnan(error.total) else error.epsilon
+    if is_large and reached > request.epsilon and not error.worst > limits.ERROR:
+        # Long loops may hide at the larger ε, but a piece of the graph allows a small one.
+        piece = _piece(operators[0])
+        epsilon = max(request.epsilon, smooth_epsilon(piece))
+        if epsilon < reached:
+            asked = replace(request, epsilon=epsilon, nodes=None, localization=False, slack=_SLACK)
+            return error._replace(piece=_measure([piece], asked, limits.SECONDS / 2).total)
     return error
 
 
@@ -131,21 +147,31 @@ def findings_of(error: LoopError, request: Request, subject: str, remedy: str) -
     """The finding, if there is one. `subject` is "this graph" or the like."""
     kind, epsilon = ("peaks", None) if request.peaks else ("loops", request.epsilon)
     what = "peak weights" if request.peaks else "density"
-    if math.isnan(error.worst):
+    if math.isnan(error.worst) and math.isnan(error.piece):
         message = (
             f"The cavity {what} may be far off: the loops of {subject} are not those of a random "
             f"graph, and their effect could not be measured. {remedy}"
         )
         return [Finding("unverified", message, 0.0, epsilon)]
-    if error.worst <= limits.ERROR:
+    if error.piece > limits.ERROR:
+        message = (
+            f"Loops in {subject} put the cavity density of a piece, of about "
+            f"{_BALLS * _BALL:,} nodes, off by {percent(error.piece)}. The whole is too large to "
+            f"measure at this ε, and is likely to be as far off. {remedy}"
+        )
+        return [Finding(kind, message, error.piece, epsilon)]
+    if not error.worst > limits.ERROR:
         return []
     is_bound = error.epsilon > (epsilon or 0)
     about = "at least" if is_bound else "about"
-    sizes = f"the cavity {what} off by {about} {percent(error.total)}"
     if request.peaks and is_bound:
-        sizes = f"the cavity density at these peaks off by {percent(error.total)}"
-    if error.local > limits.ERROR:
-        sizes += f", and the local densities by {about} {percent(error.local)}"
+        what, about = "density at these peaks", "about"
+    parts = {f"cavity {what}": error.total, "local densities": error.local}
+    sizes = ", and ".join(
+        f"the {name} off by {about} {percent(size)}"
+        for name, size in parts.items()
+        if size > limits.ERROR
+    )
     if is_bound:
         sizes += f" (measured at the larger ε = {error.epsilon:g})"
     return [Finding(kind, f"Loops in {subject} put {sizes}. {remedy}", error.worst, epsilon)]
@@ -206,7 +232,7 @@ def _measure(
 
 def _epsilons(operator: Operator, epsilon: float, seconds: float) -> Iterator[tuple[float, float]]:
     """The broadenings to try in turn, each with the seconds that it may take."""
-    unit = _unit(operator)
+    unit = operator.derived(row_norm)
     epsilon = epsilon or smooth_epsilon(operator)
     while True:
         yield epsilon, seconds * (_OVERSPEND if epsilon >= _COARSE * unit else 1)
@@ -276,5 +302,17 @@ def _distance(
     return float(beyond[solved].sum() / total) if total else 0.0
 
 
-def _unit(operator: Operator) -> float:
-    return operator.derived(build_graph).unit
+def _piece(operator: Operator) -> Operator:
+    """The nodes nearest to some random ones, with 1 / |w| as the length of an edge."""
+    w2, taken = operator.derived(build_graph).w2, set[int]()
+    for centre in np.random.default_rng(0).choice(operator.size, _BALLS * _BALL).tolist():
+        queue, enough = [(0.0, centre)], min(len(taken) + _BALL, _BALLS * _BALL)
+        while queue and len(taken) < enough:
+            distance, node = heapq.heappop(queue)
+            if node not in taken:
+                taken.add(node)
+                row = slice(w2.indptr[node], w2.indptr[node + 1])
+                reached = (distance + w2.data[row] ** -0.5).tolist(), w2.indices[row].tolist()
+                for each in zip(*reached, strict=True):
+                    heapq.heappush(queue, each)
+    return operator.part(np.array(sorted(node for node in taken if node < operator.size)))

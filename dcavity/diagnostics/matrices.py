@@ -42,14 +42,19 @@ def check_solution(
         error = measure([operator], request, _allowed(operator, request), arrays)
     if error:
         said = loops.findings_of(error, request, "this graph", _remedy(request, is_unverified))
-        if thorough and not said and error.epsilon > request.epsilon:
-            message = (
-                f"ε = {request.epsilon:g} is too small to check, so the loop error is that at the "
-                f"larger ε = {error.epsilon:g}. It grows as ε shrinks."
-            )
-            said = [Finding("unchecked", message, 0.0, request.epsilon)]
-        found += said
+        found += said or (_unchecked(error, request.epsilon) if thorough else [])
     return found + _too_narrow(operator, request, arrays), error
+
+
+def _unchecked(error: loops.LoopError, epsilon: float) -> list[Finding]:
+    """What a user who asked for the check must know, if it fell short."""
+    if math.isnan(error.worst):
+        return [Finding("unchecked", "The graph is too large to check at any useful ε.")]
+    message = (
+        f"ε = {epsilon:g} is too small to check, so the loop error is that at the larger "
+        f"ε = {error.epsilon:g}. It grows as ε shrinks."
+    )
+    return [Finding("unchecked", message)] if error.epsilon > epsilon else []
 
 
 def _allowed(operator: Operator, request: Request) -> float:

@@ -105,7 +105,8 @@ def _by_choice(operator: Operator, request: Request, progress: Progress | None) 
 
 def _announce(outline: Outline, choice: auto.Choice) -> None:
     request = choice.request
-    seconds = choice.cost.seconds * (2 if request.atoms_only else 1)  # peaks take two widths
+    # Peaks take two widths, but one diagonalisation serves both.
+    seconds = choice.cost.seconds * (2 if request.atoms_only and request.method != "exact" else 1)
     if seconds > _LONG_SECONDS:
         time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} minutes"
         text = f"auto chose the {request.method} method, and expects about {time} on one core."

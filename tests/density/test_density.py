@@ -161,7 +161,7 @@ def test_unconverged_points_are_flagged_and_counted(way):
 @pytest.mark.parametrize("method", ["cavity", "lanczos"])
 def test_progress_rises_to_its_total(method):
     calls = []
-    tree = weighted_tree(800)
+    tree = weighted_tree(8000)
     spectral_density(tree, method=method, progress=lambda *call: calls.append(call))
     assert len(calls) > 2
     assert calls == sorted(calls)

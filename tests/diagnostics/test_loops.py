@@ -24,7 +24,7 @@ from graphs import (
 
 from dcavity import AccuracyWarning, read_matrix, spectral_density
 from dcavity.density import as_operator
-from dcavity.diagnostics import limits, loops
+from dcavity.diagnostics import loops
 from dcavity.diagnostics.findings import percent
 from dcavity.diagnostics.screen import screen
 from dcavity.ensembles import Covariance, Poisson, PowerLaw, Regular
@@ -115,10 +115,11 @@ def test_what_cannot_be_measured_is_not_passed(monkeypatch):
         assert np.isnan(spectral_density(GRAPHS["clustered"], LAM).loop_error)
 
 
-def test_long_loops_are_not_lost_at_the_larger_broadening(monkeypatch):
-    monkeypatch.setattr(limits, "SECONDS", 0.15)
-    with pytest.warns(AccuracyWarning, match="Loops"):
-        spectral_density(rings(3000, 3), np.linspace(-1, 1, 500), epsilon=2e-4)
+def test_long_loops_are_not_lost_at_the_larger_broadening():
+    lam = np.linspace(-2, 2, 16)
+    with pytest.warns(AccuracyWarning, match="a piece"):
+        result = spectral_density(rings(250, 1200), lam, epsilon=0.01)
+    assert result.loop_error < 0.05 < distance(result.rho, true_density(rings(250, 1), lam, 0.01))
 
 
 LOOPY = {
@@ -160,7 +161,7 @@ def test_the_screen_needs_no_compiler():
 def test_a_small_region_is_measured_if_its_nodes_are_asked_for():
     region, lam = honeycomb(6, 6), np.linspace(-3, 3, 13)
     matrix = sp.block_diag([Regular(n=30_000, c=3).sample(0), region])
-    with pytest.warns(AccuracyWarning, match="local densities by about"):
+    with pytest.warns(AccuracyWarning, match="local densities off by about"):
         result = spectral_density(matrix, lam, epsilon=0.2, local=range(30_000, 30_072))
     true = distance(result.rho_local, true_local(region, lam, 0.2))
     assert result.local_loop_error == pytest.approx(true, abs=0.01)
@@ -190,7 +191,7 @@ def test_the_local_error_is_reported(nodes):
     result, said = checked(matrix, lam, local=nodes)
     true = distance(result.rho_local, true_local(matrix, lam, 0.2)[result.node])
     assert result.local_loop_error == pytest.approx(true)
-    assert f"local densities by about {percent(true)}" in said
+    assert f"local densities off by about {percent(true)}" in said
 
 
 def test_a_sample_of_the_nodes_stands_for_all(monkeypatch):
