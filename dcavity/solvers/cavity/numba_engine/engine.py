@@ -127,7 +127,7 @@ class Engine:
             rows,
             rows,
         ]
-        sizes += [int((indptr[1:] - indptr[:-1]).max()), PROBES]
+        sizes += [int((indptr[1:] - indptr[:-1]).max()), 2 * PROBES]
         sizes += [nodes, 2 * messages]
         self.room = _Room(*(ROW * start for start in accumulate(sizes, initial=0)))
 
@@ -249,7 +249,8 @@ def _solve(
     )
     spare, waiting = past(doubles, room.spare), past(floats, 2 * room.waiting)
     settled, gap = found.flags, past(found.flags, WIDE)
-    has_core, keep, done = graph.slots > graph.tree_slots, goal.by_node or goal.determinant, 0
+    has_core, keep = graph.slots > graph.tree_slots, goal.by_node or goal.determinant
+    done = skipped = np.int64(0)
 
     for index in range(halves):
         half, starts_group = index % 2, has_core and index % 2 == 0
@@ -258,7 +259,8 @@ def _solve(
             if starts_group:
                 iteration.round_half(core, rough, other - index)
         if starts_group:
-            done = iteration.approach(rough, aim, stop, past(singles, room.probes), settled)
+            probes, previous = past(singles, room.probes), past(singles, room.history)
+            done, skipped = iteration.approach(rough, aim, stop, probes, previous, settled)
         for row in range(graph.tree_slots, room.fields // ROW):
             if half:
                 store(core.u, row, load(waiting, row - graph.tree_slots))
@@ -273,7 +275,7 @@ def _solve(
             is_near &= settled[half * LANES + k] > 0
         is_confirmed, sweep, im_trace, squares = False, done, splat(0.0), splat(0.0)
         if is_near:
-            is_confirmed, sweep, trace = iteration.confirm(core, goal.tol, done)
+            is_confirmed, sweep, trace = iteration.confirm(core, goal.tol, done, skipped)
             im_trace, squares = trace.total, trace.squares
             for k in range(LANES):
                 converged[k], sweeps[k] = is_confirmed, sweep
@@ -284,7 +286,7 @@ def _solve(
             history, epsilon = past(doubles, room.history), -z[LANES]
             outcome = converged, gap, sweeps
             iteration.converge(
-                core, epsilon, goal.tol, sweep, goal.max_sweeps, stop, history, outcome
+                core, epsilon, goal.tol, sweep, skipped, goal.max_sweeps, stop, history, outcome
             )
         re_trace = splat(math.nan)
         if keep or not is_confirmed:

@@ -49,6 +49,9 @@ _LEAST_IMAG, _LARGEST_FIELD, LARGEST_W2 = 1e-9, 1e15, 1e12
 # A change per sweep much below this would drown in its rounding.
 ROUGH_TOL = 1e-6
 PROBES = 64  # messages that stand for all
+# Single precision extrapolates from this sweep on, if the jump is longer than so many sweeps and the
+# messages still change by this much. A jump of one step spares about so many sweeps.
+_FIRST_JUMP, _SHORTEST_JUMP, _WORTH_A_JUMP, _SKIPPED = 3, 0.35, 1e-5, 3.0
 # The next sweep's change is taken to be so many times what the last two suggest.
 _CAUTION = 1.2
 # A density that moves by so many times its tolerance will not settle within TOTAL_SWEEPS.
@@ -56,7 +59,8 @@ _FAR = 100.0
 # Checking all messages costs half a sweep, so a few are watched until they have nearly settled.
 _FEWEST_PROBES, _MESSAGES_PER_PROBE, _NEARLY = 32, 24, 1.5
 # A slow point is extrapolated if one mode explains all but this fraction of its squared change.
-_UNEXPLAINED = 0.05
+# Single precision asks for less, because its jumps come early, while fast modes are still large.
+_UNEXPLAINED, _ROUGHLY_UNEXPLAINED = 0.05, 0.4
 # After so many sweeps it is usually several modes that rotate, and damping shrinks them all.
 _STUCK, _DAMPING = 48, 0.25
 # The tolerance is divided by these for slow points, unless it is close to rounding already.
@@ -96,42 +100,63 @@ def _excess(trace: Trace) -> Any:
 
 @part
 def approach(
-    rough: Core, aim: Aim, stop: np.ndarray, probes: np.ndarray, settled: np.ndarray
-) -> int:
-    """Sweep until every lane has `settled`, as far as single precision can. Returns the sweeps."""
+    rough: Core,
+    aim: Aim,
+    stop: np.ndarray,
+    probes: np.ndarray,
+    previous: np.ndarray,
+    settled: np.ndarray,
+) -> tuple[int, int]:
+    """Sweep until every lane has `settled`, as far as single precision can.
+
+    Returns the sweeps that it took, and about how many it skipped by extrapolation.
+    """
     passes.guess(rough)
-    messages = rough.slots - rough.first_slot
+    u, messages = past(rough.u, ROW * rough.first_slot), rough.slots - rough.first_slot
     count = PROBES if messages > PROBES else messages
-    stride = messages // count
+    stride, zero = messages // count, real(load(rough.fields, 0))
     for m in range(count):
-        store(probes, m, load(rough.u, rough.first_slot + m * stride))
-    change = zero = real(load(rough.fields, 0))
-    looks, is_near = 0, _NO
+        store(probes, 2 * m, load(u, m * stride))
+        store(probes, 2 * m + 1, join(zero, zero))
+    now, skipped, looks, is_near, is_due, earliest = zero, 0.0, 0, _NO, _NO, _FIRST_JUMP
     for sweep in range(1, aim.sweeps + 1):
+        _copy(u, previous, messages * is_due)
         trace = passes.backward(rough, is_near)
         passes.forward(rough)
         looks += is_near
-        before, squares = change, zero
-        for m in range(count):
-            old, new = load(probes, m), load(rough.u, rough.first_slot + m * stride)
-            squares = squares + abs2(new - old) / (1e-30 + abs2(old))
-            store(probes, m, new)
-        change = sqrt((1 / count) * squares)
-        expected = _CAUTION * _excess(trace) * change / before
-        allowed, left, far = _total_tolerance(aim.tol, sweep), 0, 0
+        before, now, overlap = now, zero, join(zero, zero)
+        for m in range(count):  # each probe keeps its value and its last change
+            new = load(u, m * stride)
+            moved, weight = new - load(probes, 2 * m), (1 / count) / (1e-30 + abs2(new))
+            now = now + weight * abs2(moved)
+            overlap = overlap + weight * (conj(load(probes, 2 * m + 1)) * moved)
+            store(probes, 2 * m, new)
+            store(probes, 2 * m + 1, moved)
+        change, expected = sqrt(now), _CAUTION * _excess(trace) * sqrt(now / before)
+        allowed, left, far = _total_tolerance(aim.tol, sweep + np.int64(skipped)), 0, 0
         for k in range(WIDE):
             is_enough = looks > 1 and lane(expected, k) < allowed
             settled[k] = is_enough or (lane(change, k) < ROUGH_TOL and (is_near or not aim.tol))
             left += not settled[k]
             far += not lane(change, k) < aim.near
-        if left == 0 or stop[0]:
-            return sweep
+        if left == 0 or stop[0] or sweep == aim.sweeps:
+            return sweep, np.int64(skipped)
         is_near = is_near or (far == 0 and aim.tol > 0)
-    return aim.sweeps
+
+        steps, fits = _series(before, now, overlap, _ROUGHLY_UNEXPLAINED)
+        steps = _only_if(fits * is_negative(_WORTH_A_JUMP - change), steps)
+        longest = _longest(steps, np.int64(WIDE))
+        if is_due:
+            _jump(u, previous, messages, steps)
+            for m in range(count):
+                store(probes, 2 * m, load(u, m * stride))
+            skipped, looks, earliest = skipped + _SKIPPED * longest, 0, sweep + 2
+        is_due = sweep >= earliest and longest > _SHORTEST_JUMP
+    return aim.sweeps, np.int64(0)
 
 
 @part
-def confirm(core: Core, tol: float, sweeps_so_far: int) -> tuple[bool, int, Trace]:
+def confirm(core: Core, tol: float, sweeps_so_far: int, skipped: int) -> tuple[bool, int, Trace]:
     """Whether the density stays where single precision saw it, or soon stops; and the sweeps.
 
     The first look thus measures what rounding did, as well as what is left of the iteration. The
@@ -140,7 +165,7 @@ def confirm(core: Core, tol: float, sweeps_so_far: int) -> tuple[bool, int, Trac
     sweep = sweeps_so_far
     while True:
         trace = passes.backward(core, _YES)
-        excess, allowed, left, far = _excess(trace), _total_tolerance(tol, sweep), 0, 0
+        excess, allowed, left, far = _excess(trace), _total_tolerance(tol, sweep + skipped), 0, 0
         for k in range(LANES):
             left += not lane(excess, k) < allowed
             far += not lane(excess, k) < _FAR * (tol if tol > ROUGH_TOL else ROUGH_TOL)
@@ -156,6 +181,7 @@ def converge(
     epsilon: float,
     tol: float,
     sweeps_so_far: int,
+    skipped: int,
     max_sweeps: int,
     stop: np.ndarray,
     history: np.ndarray,
@@ -171,7 +197,8 @@ def converge(
         gap[k] = False
     left, due = LANES, _usual_sweeps(messages)
     # Near the axis, a mode at a band's edge can be slow and yet start too small to be seen.
-    on_axis, slowness = epsilon == 0, _SLOW if epsilon < _NEAR_AXIS or sweeps_so_far >= due else 1.0
+    is_slow = epsilon < _NEAR_AXIS or sweeps_so_far + skipped >= due
+    on_axis, slowness = epsilon == 0, _SLOW if is_slow else 1.0
     due = due if due > sweeps_so_far + 3 else sweeps_so_far + 3
     for sweep in range(sweeps_so_far + 1, max_sweeps + 1):
         _copy(u, previous, watched)
@@ -257,21 +284,40 @@ def _extrapolate(
         weight = 1.0 / abs2(load(u, s))
         before, now = before + weight * abs2(first), now + weight * abs2(second)
         overlap = overlap + weight * (conj(first) * second)
+    steps, fits = _series(before, now, overlap, _UNEXPLAINED)
+    # A lane that has stopped is left to settle its imaginary parts.
+    steps = is_negative(-moved) * (_only_if(fits, steps) - join(0.5 * (1.0 - fits), zero))
+    _jump(u, previous, messages, steps)
+    return _longest(steps, np.int64(LANES))
+
+
+@inline
+def _series(before: Any, now: Any, overlap: Any, unexplained: float) -> tuple[Any, Any]:
+    """r / (1 − r), if each change is r times the last; and 1 where that fits, or else 0.
+
+    The arguments are the squared lengths of two successive changes, and their scalar product.
+    """
     r = (1.0 / before) * overlap
     rest = join(1.0 - real(r), -imag(r))
-    jump = r * (1.0 / rest)
-    # Each of these is 1 or 0. A lane that has stopped is left to settle its imaginary parts.
-    fits = is_negative((1 - _UNEXPLAINED) * now - abs2(r) * before) * is_negative(
-        1e-18 - abs2(rest)
-    )
-    is_moving = is_negative(-moved)
-    steps = is_moving * join(
-        only_if(fits, real(jump)) - 0.5 * (1.0 - fits), only_if(fits, imag(jump))
-    )
+    fits = is_negative((1 - unexplained) * now - abs2(r) * before)
+    return r * (1.0 / rest), fits * is_negative(1e-18 - abs2(rest))
+
+
+@inline
+def _only_if(condition: Any, value: Any) -> Any:
+    return join(only_if(condition, real(value)), only_if(condition, imag(value)))
+
+
+@inline
+def _jump(u: np.ndarray, previous: np.ndarray, messages: int, steps: Any) -> None:
     for s in range(messages):
         guess = load(u, s) + steps * (load(u, s) - load(previous, s))
         store(u, s, join(real(guess), abs(imag(guess))))  # the physical root has Im u ≥ 0
+
+
+@inline
+def _longest(steps: Any, lanes: int) -> float:
     lengths, longest = sqrt(abs2(steps)), 0.0
-    for k in range(LANES):
+    for k in range(lanes):
         longest = lane(lengths, k) if lane(lengths, k) > longest else longest
     return longest
