@@ -1,7 +1,53 @@
-"""Other ways to a spectral density, for the speed benchmark."""
+"""Other ways to a spectral density, for the speed benchmark.
+
+As a script it times one rival, in an environment that needs no dcavity:
+
+    python peers.py kwant|primate MATRIX.npz EPSILON VECTORS ROUNDS LAM...
+"""
+
+import json
+import sys
+import time
 
 import numpy as np
 import scipy.sparse as sp
+
+# kwant is told that the spectrum lies within this, which spares it a search.
+HALF_WIDTH, MARGIN = 5.0, 0.05
+
+
+def kwant_density(matrix, lam, epsilon, vectors):
+    """The kernel polynomial method. The Lorentz kernel broadens by 4 × half-width / moments."""
+    from kwant import kpm
+
+    bound = HALF_WIDTH * (1 - MARGIN / 2)
+    density = kpm.SpectralDensity(
+        matrix,
+        num_vectors=vectors,
+        num_moments=round(4 * HALF_WIDTH / epsilon),
+        bounds=(-bound, bound),
+        eps=MARGIN,
+        kernel=kpm.lorentz_kernel,
+        rng=0,
+    )
+    return density(lam).real / matrix.shape[0]
+
+
+def primate_density(matrix, lam, epsilon, vectors):
+    """Lanczos in single precision from random signs, summed as a continued fraction."""
+    from primate.lanczos import lanczos
+
+    n, rng = matrix.shape[0], np.random.default_rng(0)
+    matrix, steps = sp.csc_array(matrix, dtype=np.float32), round(12.5 / epsilon)
+    runs = [
+        lanczos(matrix, rng.choice([-1.0, 1.0], n), steps, dtype=np.float32) for _ in range(vectors)
+    ]
+    diagonal, beside = (np.array(each).T[..., None] for each in zip(*runs))  # noqa: B905
+    z = lam - 1j * epsilon
+    green = 1 / (z - diagonal[-1])
+    for a, b in zip(diagonal[-2::-1], beside[::-1]):  # noqa: B905
+        green = 1 / (z - a - b * b * green)
+    return green.imag.mean(axis=0) / np.pi
 
 
 def plain_iteration(matrix, lam, epsilon, tol=1e-6, damping=0.2, max_sweeps=5000):
@@ -30,25 +76,17 @@ def plain_iteration(matrix, lam, epsilon, tol=1e-6, damping=0.2, max_sweeps=5000
     return rho
 
 
-def kernel_polynomial(matrix, lam, epsilon, vectors):
-    """A function that runs pybinding's KPM on one thread. Building the model is left out of it."""
-    import pybinding as pb
+def main():
+    name, file, epsilon, vectors, rounds, *lam = sys.argv[1:]
+    density = {"kwant": kwant_density, "primate": primate_density}[name]
+    matrix, lam, times = sp.csr_matrix(sp.load_npz(file)), np.array(lam, float), []
+    density(matrix[:500, :500], lam, 1.0, 1)  # the imports
+    for _ in range(int(rounds)):
+        start = time.process_time()
+        rho = density(matrix, lam, float(epsilon), int(vectors))
+        times.append(time.process_time() - start)
+    json.dump([np.median(times), rho.tolist()], sys.stdout)
 
-    n, upper = matrix.shape[0], sp.triu(matrix, 1).tocoo()
-    lattice = pb.Lattice(a1=[1])
-    lattice.add_one_sublattice("site", [0])
 
-    def edges_of(weight):
-        chosen = upper.data == weight
-        generator = pb.hopping_generator(f"weight {weight}", weight)
-        return generator(lambda x, y, z: (upper.row[chosen], upper.col[chosen]))
-
-    generators = map(edges_of, np.unique(upper.data).tolist())
-    model = pb.Model(lattice, pb.primitive(a1=n), *generators)
-    assert abs(model.hamiltonian - matrix).sum() == 0
-
-    def density():
-        kpm = pb.kpm(model, kernel=pb.lorentz_kernel(), num_threads=1, silent=True)
-        return np.nan_to_num(kpm.calc_dos(lam, epsilon, num_random=vectors).data) / n
-
-    return density
+if __name__ == "__main__":
+    main()

@@ -1,59 +1,99 @@
-"""dcavity beside its peers. Prints the table of docs/speed.md.
+"""dcavity beside its rivals. Prints the table of docs/speed.md, and draws its figure.
 
-    python analysis/benchmarks/speed.py RELEASE [CASE ...]
+    micromamba create -p RIVALS -c conda-forge kwant pip && RIVALS/bin/pip install scikit-primate
+    python analysis/benchmarks/speed.py --rivals RIVALS/bin/python [--release FOLDER] [CASE ...]
 
-RELEASE is the folder of an unpacked earlier release.
-Run it on an idle machine. Contenders take turns, and each is given its median time. The error is
-the relative L1 distance from the same solve at a tolerance of 1e-12.
+Run it on an idle machine with 8 GB to spare. It takes about four minutes. With the FOLDER of an
+unpacked release, a second table compares with that. Times on one core are the process's own, and
+contenders get their median. The cavity method's error is its relative L1 distance from the same
+solve at a tolerance of 1e-12, and the others' is their distance from the cavity density.
 """
 
-import importlib.util
-import multiprocessing
-import pickle
+import argparse
+import json
+import os
+import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from lanczos import IN_RELEASE, python
-from peers import kernel_polynomial, plain_iteration
+from matplotlib.figure import Figure
+from peers import plain_iteration
 from threadpoolctl import threadpool_limits
 
 import dcavity
-from dcavity.ensembles import Poisson
+from dcavity.ensembles import Lattice, Poisson
 from dcavity.sample import draw
 
-LAM, EPSILON = np.linspace(-4.5, 4.5, 200), 0.005
+LAM, BROAD, NARROW = np.linspace(-4.5, 4.5, 200), 0.05, 0.005
+ROOT = Path(dcavity.__file__).parents[1]
+HEADER = "| Case | dcavity | The other | Ratio | Error |\n|---|--:|--:|---|---|"
+# The rivals get so many random numbers in all: two vectors at N = 1e5, which give about 1 %.
+RANDOM_NUMBERS = 2 * 10**5
 
-COMPILE = """
-import time, dcavity, dcavity.density, numba
-start = time.perf_counter()
-dcavity.spectral_density(dcavity.ensembles.Poisson(n=1000, c=3).sample(0), [1], epsilon=0.1)
-print(time.perf_counter() - start)
+# In a fresh process: the seconds of the first solve, of a solve at this size, and the peak GiB.
+ALONE = """
+import json, sys, time, numpy as np, dcavity, dcavity.density, numba
+n, points, epsilon, rounds = json.loads(sys.argv[1])
+def seconds(matrix):
+    start = time.process_time()
+    dcavity.spectral_density(matrix, np.linspace(-4.5, 4.5, points), epsilon=epsilon, threads=1)
+    return time.process_time() - start
+small, large = (dcavity.ensembles.Poisson(n=size, c=3).sample(0) for size in (1000, n))
+found = seconds(small), np.median([seconds(large) for _ in range(rounds)])
+peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+print(json.dumps([*found, int(peak) / 2**20]))
 """
 
 
 def solve(matrix, lam=LAM, **options):
-    options = {"epsilon": EPSILON, "threads": 1} | options
+    options = {"epsilon": NARROW, "threads": 1} | options
     return dcavity.spectral_density(matrix, lam, **options).rho.values
 
 
+@cache
 def poisson(n, seed=0):
     return Poisson(n=n, c=3).sample(seed)
 
 
-def in_turn(rounds, *contenders):
+def in_turn(rounds, *contenders, clock=time.process_time):
     times = np.empty((rounds, len(contenders)))
     for turn, k in np.ndindex(times.shape):
-        start = time.perf_counter()
+        start = clock()
         contenders[k]()
-        times[turn, k] = time.perf_counter() - start
+        times[turn, k] = clock() - start
     return np.median(times, axis=0)
+
+
+def output(*command, folder=ROOT, **environment):
+    environment |= {"PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    options = {"cwd": folder, "env": os.environ | environment, "stdout": subprocess.PIPE}
+    return json.loads(subprocess.run(list(map(str, command)), check=True, **options).stdout)
+
+
+def alone(n, points=200, epsilon=NARROW, rounds=1, **where):
+    return output(sys.executable, "-c", ALONE, [n, points, epsilon, rounds], **where)
+
+
+@cache
+def timed(name, n, epsilon):
+    """The seconds that one of our methods or a rival takes on a Poisson graph, and its density."""
+    matrix, is_brief = poisson(n), n / epsilon < 5e6 or (name == "cavity" and n < 10**6)
+    if name in ("cavity", "lanczos"):
+        found = []
+        task = partial(solve, matrix, epsilon=epsilon, method=name)
+        return in_turn(5 if is_brief else 1, lambda: found.append(task()))[0], found[0]
+    with tempfile.TemporaryDirectory() as folder:
+        sp.save_npz(file := Path(folder, "matrix.npz"), sp.csr_matrix(matrix), compressed=False)
+        counts = max(RANDOM_NUMBERS // n, 1), 3 if is_brief else 1
+        script = Path(__file__).with_name("peers.py").resolve()
+        seconds, rho = output(GIVEN.rivals, script, name, file, epsilon, *counts, *LAM)
+    return seconds, np.array(rho)
 
 
 def distance(found, expected):
@@ -61,41 +101,25 @@ def distance(found, expected):
 
 
 def error(matrix, **options):
-    return distance(solve(matrix, **options), solve(matrix, **options | {"tol": 1e-12}))
+    return f"{distance(solve(matrix, **options), solve(matrix, **options | {'tol': 1e-12})):.0e}"
 
 
-def row(case, ours, other, ratio, accuracy):
-    times = [f"{1e3 * t:.3g} ms" if t < 1 else f"{t:.3g} s" for t in (ours, other)]
+def row(case, ours, other, accuracy="", ratio=None):
+    times = [f"{1e3 * t:.3g} ms" if t < 0.9995 else f"{t:.3g} s" for t in (ours, other)]
+    ratio = ratio or f"{other / ours:.{1 if other < 10 * ours else 0}f} times as fast"
     print(f"| {case} | {times[0]} | {times[1]} | {ratio} | {accuracy} |", flush=True)
 
 
 def dense():
-    matrix = poisson(1000)
-    array = matrix.toarray()
-    ours, other = in_turn(41, lambda: solve(matrix), lambda: np.linalg.eigvalsh(array))
-    ratio = f"{other / ours:.1f} times as fast"
-    row("N = 1000, against dense `eigvalsh`", ours, other, ratio, f"{error(matrix):.0e}")
-
-
-def plain():
-    matrix = poisson(1000)
-    ours, other = in_turn(9, lambda: solve(matrix), lambda: plain_iteration(matrix, LAM, EPSILON))
-    theirs = distance(plain_iteration(matrix, LAM, EPSILON), solve(matrix, tol=1e-12))
-    ratio, accuracy = (
-        f"{other / ours:.0f} times as fast",
-        f"{error(matrix):.0e}; plain {theirs:.0e}",
-    )
-    row("The same, against a plain scipy.sparse iteration", ours, other, ratio, accuracy)
-
-
-def axis():
-    matrices = [poisson(1000, seed) for seed in range(100)]
+    matrix, array = poisson(1000), poisson(1000).toarray()
+    # Samples are solved one after another, so each turn has several.
     ours, other = in_turn(
-        5, lambda: [solve(m, epsilon=0) for m in matrices], lambda: [solve(m) for m in matrices]
+        15, lambda: [solve(matrix) for _ in range(10)], lambda: np.linalg.eigvalsh(array)
     )
-    worst = np.max([error(matrix, epsilon=0) for matrix in matrices])  # NaN if a point failed
-    case, ratio = "ε = 0 against ε = 0.005, mean of 100 samples", f"{ours / other:.2f} of the time"
-    row(case, ours / 100, other / 100, ratio, f"{worst:.0e} at worst")
+    row("N = 1000, against dense `eigvalsh`", ours / 10, other, error(matrix))
+    (other,) = in_turn(3, lambda: plain_iteration(matrix, LAM, NARROW))
+    theirs = distance(plain_iteration(matrix, LAM, NARROW), solve(matrix, tol=1e-12))
+    row("The same, against a plain scipy.sparse iteration", ours / 10, other, f"Plain {theirs:.0e}")
 
 
 def covariance():
@@ -104,150 +128,114 @@ def covariance():
     gram = (factor.T @ factor).toarray()
     options = {"lam": np.linspace(preset.grid.start, preset.grid.stop, 200), "operator": "gram"}
     ours, other = in_turn(15, lambda: solve(factor, **options), lambda: np.linalg.eigvalsh(gram))
-    case, ratio = "Covariance preset, against P × P `eigvalsh`", f"{ours / other:.2f} of the time"
-    row(case, ours, other, ratio, f"{error(factor, **options):.0e}")
+    case = "Covariance preset, against `eigvalsh` of its Gram matrix"
+    row(case, ours, other, error(factor, **options))
 
 
-def kpm():
-    if not importlib.util.find_spec("pybinding"):
-        print("KPM is skipped: pip install pybinding-dev", file=sys.stderr)
-        return
-    matrix = poisson(10**5)
-    peer = kernel_polynomial(matrix, LAM, EPSILON, vectors=4)
-    ours, other = in_turn(3, lambda: solve(matrix), peer)
-    accuracy = f"{error(matrix):.0e}; KPM differs by {distance(peer(), solve(matrix)):.3f}"
-    case = "N = 1e5, against pybinding's KPM with 4 vectors"
-    row(case, ours, other, f"{other / ours:.1f} times as fast", accuracy)
+def rivals():
+    for epsilon in (BROAD, NARROW):
+        ours, rho = timed("cavity", 10**5, epsilon)
+        accuracy = error(poisson(10**5), epsilon=epsilon)
+        for name, label in (("primate", "primate"), ("kwant", "kwant"), ("lanczos", "our Lanczos")):
+            other, theirs = timed(name, 10**5, epsilon)
+            both = f"{accuracy} and {100 * distance(theirs, rho):.1f} %"
+            row(f"N = 1e5, ε = {epsilon}, against {label}", ours, other, both)
+    options = {"epsilon": BROAD, "tol": 1e-3}
+    (ours,) = in_turn(5, partial(solve, poisson(10**5), **options))
+    case = f"N = 1e5, ε = {BROAD} and `tol=1e-3`, against primate"
+    row(case, ours, timed("primate", 10**5, BROAD)[0], error(poisson(10**5), **options))
 
 
-def lanczos():
-    matrix = poisson(10**5)
-    for epsilon in (0.05, EPSILON):
-        rivals = [partial(solve, matrix, epsilon=epsilon, method=m) for m in ("cavity", "lanczos")]
-        ours, other = in_turn(3, *rivals)
-        accuracy = f"Lanczos differs by {distance(rivals[1](), rivals[0]()):.3f}"
-        case = f"N = 1e5, ε = {epsilon}, against our Lanczos"
-        row(case, ours, other, f"{other / ours:.2g} times as fast", accuracy)
+def options():
+    matrices = [poisson(1000, seed) for seed in range(30)]
 
+    def solve_all(**options):
+        return [solve(matrix, **options) for matrix in matrices]
 
-def resolvent():
-    for n in (1000, 10**5):
-        matrix = poisson(n)
-        ours, other = in_turn(21, partial(solve, matrix, resolvent=True), partial(solve, matrix))
-        case = f"N = {n:,} with `resolvent`, against without"
-        row(case, ours, other, f"{ours / other:.2f} of the time", "")
-
-
-def release():
-    for n, count, rounds in ((1000, 100, 7), (10**5, 1, 7), (10**6, 1, 3)):
-        matrices, times = [poisson(n, seed) for seed in range(count)], []
-        task = pickle.dumps((matrices, {"lam": LAM, "epsilon": EPSILON, "threads": 1}))
-        for _ in range(rounds):
-            other, _ = pickle.loads(python(sys.argv[1], "-c", IN_RELEASE, stdin=task))
-            times.append((sum(in_turn(1, *(partial(solve, m) for m in matrices))), other))
-        ours, other = np.median(times, axis=0) / count
-        case, ratio = f"N = {n:,}, against the release", f"{other / ours:.1f} times as fast"
-        row(case, ours, other, ratio, f"{error(matrices[0], threads=2):.0e}")
-
-
-def compilation():
-    def seconds(folder):
-        with tempfile.TemporaryDirectory() as cache:
-            return float(python(folder, "-c", COMPILE, NUMBA_CACHE_DIR=cache))
-
-    folders = Path(dcavity.__file__).parents[1], sys.argv[1]
-    ours, other = np.median([[seconds(folder) for folder in folders] for _ in range(3)], axis=0)
-    case = "The first compilation, against the release"
-    row(case, ours, other, f"{ours / other:.2f} of the time", "")
-
-
-def _alone(n, points):
-    matrix = poisson(n)
-    solve(poisson(1000))
-    (seconds,) = in_turn(1, lambda: solve(matrix, np.linspace(-4.5, 4.5, points)))
-    status = Path("/proc/self/status").read_text()  # getrusage would count the parent as well
-    return seconds, int(status.split("VmHWM:")[1].split()[0]) / 2**20
-
-
-def alone(n, points=200):
-    """The seconds of one solve and the peak GiB of a fresh process that draws and solves."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_alone, n, points).result()
+    cases = {"ε = 0": {"epsilon": 0}, "`resolvent`": {"resolvent": True}}
+    cases["all local densities"] = {"local": True}
+    usual, *times = in_turn(5, solve_all, *(partial(solve_all, **each) for each in cases.values()))
+    for case, ours in zip(cases, times, strict=True):
+        ratio = f"{ours / usual:.1f} times as long"
+        row(f"N = 1000 with {case}, against the first row", ours / 30, usual / 30, ratio=ratio)
 
 
 def threads():
-    matrix = poisson(10**5)
-    ours, other = in_turn(7, lambda: solve(matrix, threads=2), lambda: solve(matrix))
-    same = np.array_equal(solve(matrix, threads=2), solve(matrix))
-    case, ratio = "N = 1e5, two threads against one", f"{other / ours:.2f} times as fast"
-    row(case, ours, other, ratio, "the same bits" if same else "DIFFERENT")
-
-
-def shapes():
-    n = 10**5
-    random, path = poisson(n), sp.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1], format="csr")
-    ours, other = in_turn(5, lambda: solve(path), lambda: solve(random))
-    case = "A path of 1e5 nodes, against a random graph"
-    row(case, ours, other, f"{ours / other:.2f} of the time", f"{error(path):.0e}")
-
-    def with_hub(graph):
-        spokes = sp.csr_array(np.ones((1, graph.shape[0])))
-        return sp.block_array([[None, spokes], [spokes.T, graph]], format="csr")
-
-    hub, even = with_hub(random), Poisson(n=n, c=5).sample(0)
-    ours, other = in_turn(3, lambda: solve(hub), lambda: solve(even))
-    case = "A hub joined to all 1e5 nodes, against as many edges without a hub"
-    row(case, ours, other, f"{ours / other:.2f} of the time", f"{error(hub):.0e}")
-
-
-def dask():
-    # The first samples pay for the workers' start, so the clock starts after them.
-    warm_up, preset = 256, dcavity.load_experiment("poisson-bimodal")
-    experiment = preset.replace(samples=warm_up + 1000, epsilon=EPSILON, diagonalize=False)
-    matrices = [draw(experiment, experiment.ensemble, warm_up + k) for k in range(1000)]
-    times, started = [], []
-
-    def note(done, _):
-        if done >= warm_up and not started:
-            started.extend([done, time.time()])
-
-    for _ in range(7):
-        started.clear()
-        with tempfile.TemporaryDirectory() as store:
-            stored = dcavity.run(experiment, store, workers=2, progress=note).rho.values
-            ended = max(file.stat().st_mtime for file in Path(store, "rho").rglob("*"))
-        elapsed = (ended - started[1]) * 1000 / (experiment.samples - started[0])
-        start = time.perf_counter()
-        serial = [solve(matrix) for matrix in matrices]
-        times.append((elapsed, (time.perf_counter() - start) / 2))
-    ours, other = np.median(times, axis=0)
-    case = "1000 samples drawn, solved and stored by two workers, against half the serial solves"
-    accuracy = "the same bits" if np.array_equal(stored[warm_up:], serial) else "DIFFERENT"
-    row(case, ours, other, f"{ours / other:.2f} of the time", accuracy)
+    one, two = (partial(solve, poisson(10**5), threads=count) for count in (1, 2))
+    accuracy = "The same bits" if np.array_equal(one(), two()) else "DIFFERENT"
+    row("N = 1e5, two threads against one", *in_turn(7, two, one, clock=time.monotonic), accuracy)
 
 
 def huge():
-    (ours, memory), (other, _) = alone(10**7, points=16), alone(10**6, points=16)
-    ratio = f"{ours / other:.1f} times the time, {memory:.1f} GiB"
-    row("N = 1e7 against 1e6, on 16 points", ours, other, ratio, "")
+    (_, ours, memory), (_, other, _) = alone(10**7, points=16), alone(10**6, points=16, rounds=3)
+    ratio = f"{ours / other:.1f} times as long, in {memory:.1f} GiB"
+    row("N = 1e7 against 1e6, on 16 points", ours, other, ratio=ratio)
 
 
-def main():
-    usual = [dense, plain, axis, covariance, resolvent, kpm, lanczos, release, compilation]
-    usual += [threads, shapes, dask]
-    cases = {case.__name__: case for case in [*usual, huge]}
-    if not sys.argv[1:] or not Path(sys.argv[1], "dcavity").is_dir():
-        sys.exit(__doc__)
-    if unknown := set(sys.argv[2:]) - set(cases):
-        sys.exit(f"Unknown case {unknown.pop()}. Choose from: {', '.join(cases)}")
-    warnings.simplefilter("ignore", dcavity.AccuracyWarning)
-    for method in ("cavity", "lanczos"):
-        solve(poisson(1000), method=method)  # compiles the kernel
-    print("| Case | dcavity | The other | Ratio | Error |\n|---|---|---|---|---|")
-    with threadpool_limits(1):
-        for case in [cases[name] for name in sys.argv[2:]] or usual:
-            case()
+def elimination():
+    matrix, found = Lattice(n=3600, dimensions=2, weights="unit", width=4).sample(0), {}
+    solve(matrix, [0], epsilon=BROAD, method="elimination")  # compiles the kernels
+    ours, other = in_turn(
+        1,
+        lambda: found.update(rho=solve(matrix, epsilon=BROAD, method="elimination")),
+        lambda: found.update(levels=np.linalg.eigvalsh(matrix.toarray())),
+    )
+    exact = (1 / (LAM[:, None] - 1j * BROAD - found["levels"])).imag.mean(axis=1) / np.pi
+    case = "Elimination on a 60 × 60 lattice, against dense `eigvalsh`"
+    row(case, ours, other, f"{distance(found['rho'], exact):.0e}")
+
+
+def figure():
+    sizes, small = [10**3, 10**4, 10**5, 10**6], [1000, 2000, 4000]
+    ax = Figure(figsize=(6.4, 4.2), layout="constrained").subplots()
+    times = [in_turn(1, partial(np.linalg.eigvalsh, poisson(n).toarray()))[0] for n in small]
+    ax.loglog(small, times, "s-", color="0.4", label="dense eigvalsh")
+    labels = {"kwant": "kwant (KPM)", "primate": "primate (Lanczos)"}
+    labels |= {"lanczos": "dcavity, Lanczos", "cavity": "dcavity, cavity method"}
+    for name, label in labels.items():
+        style = "o-" if label.startswith("dcavity") else "^--"
+        ax.loglog(sizes, [timed(name, n, BROAD)[0] for n in sizes], style, label=label)
+    ax.set(xlabel="$N$", ylabel="seconds on one core")
+    ax.set_title(rf"Poisson graphs with $c = 3$: 200 points at $\varepsilon = {BROAD}$")
+    ax.grid(color="0.9")
+    ax.legend(frameon=False)
+    ax.figure.savefig(GIVEN.figure, dpi=130)
+
+
+def release():
+    print(f"\nAgainst the release:\n\n{HEADER}")
+    folders = ROOT, GIVEN.release.resolve()
+    with tempfile.TemporaryDirectory() as kernels:
+        first = [alone(1000, folder=each, NUMBA_CACHE_DIR=kernels)[0] for each in folders]
+        row("The first solve, with its compilation", *first)
+        for n, points, epsilon, rounds in (
+            (1000, 200, NARROW, 100),
+            (10**5, 200, BROAD, 5),
+            (10**5, 200, NARROW, 5),
+            (10**6, 16, NARROW, 1),
+        ):
+            task = partial(alone, n, points, epsilon, rounds, NUMBA_CACHE_DIR=kernels)
+            case = f"N = {n:,}, ε = {epsilon}, {points} points"
+            row(case, *(task(folder=each)[1] for each in folders))
 
 
 if __name__ == "__main__":
-    main()
+    usual = [dense, options, covariance, rivals, threads, huge, elimination, figure]
+    cases = {case.__name__: case for case in usual}
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; by default all")
+    parser.add_argument("--rivals", required=True, help="a Python with kwant and primate")
+    parser.add_argument("--release", type=Path)
+    parser.add_argument("--figure", type=Path, default=ROOT / "docs/images/speed.png")
+    GIVEN = parser.parse_args()
+    if unknown := set(GIVEN.cases) - set(cases):
+        parser.error(f"unknown case {unknown.pop()}")
+    warnings.simplefilter("ignore", dcavity.AccuracyWarning)
+    for method in ("cavity", "lanczos"):
+        solve(poisson(1000), epsilon=BROAD, method=method)  # compiles the kernels
+    print(HEADER)
+    with threadpool_limits(1):
+        for name in GIVEN.cases or cases:
+            cases[name]()
+    if GIVEN.release:
+        release()

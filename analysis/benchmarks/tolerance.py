@@ -6,12 +6,13 @@ Errors are in units of `tol`: the promise is 1 for the total, and 100 for each p
 """
 
 import sys
-import warnings
 
 import numpy as np
 
-import dcavity
 from dcavity.ensembles import Covariance, Lattice, Poisson, PowerLaw, Regular
+from dcavity.operators import build_operator
+from dcavity.solvers.request import Request
+from dcavity.solvers.solving import solve
 
 TOL = 1e-6
 WIDE, EDGE = np.linspace(-4.4, 4.5, 48), 8**0.5 + np.linspace(-0.02, 0.02, 16)
@@ -32,18 +33,20 @@ CASES = {
     "Disorder, W = 30": (Regular(n=1000, c=3, weights="unit", width=30), 4 * WIDE),
     "Heavy tails": (Poisson(n=1000, c=4, weights=LEVY), 5 * WIDE),
     "Band edge": (Regular(n=1000, c=3), EDGE),
+    "Band edge, c = 6": (Regular(n=1000, c=6), EDGE - 8**0.5 + 20**0.5),
     "Band edge, W = 0.1": (Regular(n=1000, c=3, width=0.1), EDGE),
-    "Diluted lattice": (Lattice(n=900, dimensions=2, dilution=0.2), WIDE),
+    "Diluted lattice": (Lattice(n=900, dimensions=2, dilution=0.2, weights="bimodal"), WIDE),
     "Covariance": (Covariance(n=1000, d=6, alpha=0.5), WIDE / 2 + 2.21),
 }
 
 
-def errors(matrix, lam, **options):
+def errors(operator, **options):
     """In units of TOL: the total, the worst point, and the worst node."""
-    tight = dcavity.spectral_density(matrix, lam, tol=1e-12, local=True, **options)
-    total = dcavity.spectral_density(matrix, lam, **options).rho.values
-    local = dcavity.spectral_density(matrix, lam, local=True, **options).rho_local.values
-    rho, true_local = tight.rho.values, tight.rho_local.values
+    nodes = np.arange(operator.size)
+    tight = solve(operator, Request(tol=1e-12, nodes=nodes, **options)).arrays
+    total = solve(operator, Request(**options)).arrays["rho"]
+    local = solve(operator, Request(nodes=nodes, **options)).arrays["rho_local"]
+    rho, true_local = tight["rho"], tight["rho_local"]
     return (
         np.nansum(np.abs(total - rho)) / (np.nansum(rho) or 1) / TOL,
         np.nanmax(np.abs(total - rho) / np.where(rho > 0, rho, 1)) / TOL,
@@ -52,12 +55,13 @@ def errors(matrix, lam, **options):
 
 
 def main():
-    seeds = int(sys.argv[1]) if sys.argv[1:] else 3
-    warnings.simplefilter("ignore", dcavity.AccuracyWarning)
+    seeds = int(sys.argv[1]) if sys.argv[1:] else 2
     print("| Case | Total | Worst point | Worst node |\n|---|--:|--:|--:|")
     for name, (ensemble, lam) in CASES.items():
         found = [
-            errors(ensemble.sample(seed), lam, epsilon=epsilon, operator=ensemble.solved_as)
+            errors(
+                build_operator(ensemble.sample(seed), ensemble.solved_as), lam=lam, epsilon=epsilon
+            )
             for seed in range(seeds)
             for epsilon in (0.05, 0.005, 1e-5, 0)
         ]
