@@ -1,17 +1,18 @@
-"""Do the error bars of `infinite_size_density` cover the truth wherever it does not warn?
+"""Do the error bars of one population's densities cover the truth wherever it has no doubt?
 
 Small runs with many seeds are compared with one run of forty times as many roots, or with Lloyd's
 exact result. The table counts the unflagged points within two standard errors, 95 % at best.
 """
 
 import argparse
-import warnings
 
 import numpy as np
 import xarray as xr
 
-from dcavity import AccuracyWarning, infinite_size_density, laws
+from dcavity import laws
 from dcavity.ensembles import BlockModel, Covariance, Poisson, Regular
+from dcavity.infinite.populations import Part
+from dcavity.solvers.request import Request
 
 N = np.inf
 SMALL, LARGE = {"population": 1000, "sweeps": 100}, {"population": 20_000, "sweeps": 200}
@@ -40,9 +41,9 @@ def deviations(case: str, seeds: int) -> xr.Dataset:
     lam = np.linspace(0.07, 1, 8) * last
 
     def limit(seed: int, size: dict[str, int]) -> xr.Dataset:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            options = {"epsilon": epsilon, "localization": True, "seed": seed} | size
-            return infinite_size_density(ensemble, lam, **options)
+        request = Request(lam=lam, epsilon=epsilon, localization=True, seed=seed)
+        found = Part("density", ensemble, request, **size).solve()
+        return xr.Dataset({name: ("lam", v) for name, v in found.items() if v.ndim == 1})
 
     runs = xr.concat([limit(seed, SMALL) for seed in range(seeds)], "seed")
     truth = limit(seeds, LARGE)
@@ -50,7 +51,7 @@ def deviations(case: str, seeds: int) -> xr.Dataset:
         truth["rho"][:], truth["rho_stderr"][:] = laws.kesten_mckay(lam, 3, epsilon=0.5), 0
     errors = {name: np.hypot(runs[f"{name}_stderr"], truth[f"{name}_stderr"]) for name in NAMES}
     found = xr.Dataset({name: (runs[name] - truth[name]) / errors[name] for name in NAMES})
-    return found.where(runs.reliable)
+    return found.where(~(runs.few_members | runs.drifting))
 
 
 def main() -> None:

@@ -16,7 +16,8 @@ _DOUBTS = {
     "unresolved": "transfer_eigenvalue has not converged to 1 %. transfer_eigenvalue_stderr "
     "includes an estimate of what is missing. More sweeps or a larger population may help.",
     "growth": "the sign of growth contradicts transfer_eigenvalue. Believe transfer_eigenvalue, "
-    "which is above 1 where states are extended: a finite population underestimates growth.",
+    "which is above 1 where states are extended: a finite population underestimates growth. "
+    "The other variables and the mobility edge are not affected.",
     "no_states": "transfer_eigenvalue is above 1, but no states were found, so neither it nor "
     "growth tells of extended states. has_states is false there.",
 }
