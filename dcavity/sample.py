@@ -94,12 +94,17 @@ def solve_sample(
     requests = [replace(each, threads=threads) for each in _requests(experiment, ensemble)]
     if ensemble.is_infinite:
         seed, limit = _entropy(experiment, ensemble, index), dict(experiment.limit)
-        checksum, measured = sample_fingerprint(experiment, ensemble, index), {}
+        checksum = sample_fingerprint(experiment, ensemble, index)
+        measured: Arrays = {}
         once: Arrays = {}
         solved: list[Arrays] = []
         for request in (replace(each, seed=seed) for each in requests):
-            options = limit | {"progress": progress, "earlier": solved[0] if solved else None}
-            solved.append(infinite.solve_population(ensemble, request, **options))
+            earlier = solved[0] if solved else None
+            solved.append(
+                infinite.solve_population(
+                    ensemble, request, **limit, progress=progress, earlier=earlier
+                )
+            )
     else:
         matrix = draw(experiment, ensemble, index)
         operator, checksum = build_operator(matrix, ensemble.solved_as), fingerprint(matrix)

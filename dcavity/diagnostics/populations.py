@@ -65,7 +65,7 @@ def _flags(results: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
     if "drifting" in results:
         # A drift is common to all populations, while noise mimics one in about one of a thousand.
         done = results["done"].sum("sample") if "done" in results else results.sizes["sample"]
-        yield "drifting", results["drifting"].sum("sample") > done / 4
+        yield "drifting", results["drifting"].sum("sample") > 0.4 * done
     names = ["growth", "transfer_eigenvalue", "transfer_eigenvalue_stderr"]
     if not all(name in results for name in (*names, "has_states", "unresolved")):
         return
