@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcavity.solvers.jit.compiled import inline, kernel
-from dcavity.solvers.population.recursion import Cells, Members, Recursion, off_poles
+from dcavity.solvers.population.recursion import Cells, Recursion, off_poles
 from dcavity.solvers.population.resonances import cell_of
 from dcavity.solvers.population.series import drift, mean_and_error
 from dcavity.solvers.request import Arrays
@@ -85,15 +85,17 @@ class _RealPopulation:
         self.messages = np.repeat(start[:, None], lam.size, axis=1)
         self.met_a_pole = np.zeros(lam.size)
 
-    def renew(self) -> None:
-        recursion = self.recursion
+    def renew(self, *, is_measured: bool = True) -> None:
+        recursion, poles = (
+            self.recursion,
+            self.met_a_pole if is_measured else np.zeros(self.lam.size),
+        )
         self.members = recursion.members(self.rng, self.members)
-        _renew(self.messages, self.lam, *self.members, recursion.is_laplacian, self.met_a_pole)
+        _renew(self.messages, self.lam, *self.members, recursion.is_laplacian, poles)
 
     def warm_up(self, sweeps: int) -> None:
         for _ in range(sweeps):
-            self.renew()
-        self.met_a_pole[:] = 0
+            self.renew(is_measured=False)
 
     def fields(self, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
         """The field a of these nodes, by λ, block and member."""
@@ -300,8 +302,8 @@ def _by_walkers(population: _RealPopulation, branching: np.ndarray, sweeps: int)
     messages, weights = population.messages.T.reshape(shape).copy(), np.ones(shape)
     w, ln_growth = np.ones(shape[1:]), []
     for sweep in range(sweeps // 4 + sweeps):
-        population.warm_up(1) if sweep < sweeps // 4 else population.renew()
-        nodes: Members = recursion.path_nodes(rng, population.members)
+        population.renew(is_measured=sweep >= sweeps // 4)
+        nodes = recursion.path_nodes(rng, population.members)
         diagonal = (nodes.energy / nodes.slope).reshape(shape[1:])
         entering, w = w.ravel(), np.sqrt(nodes.coupling).reshape(shape[1:])
         places = (np.arange(size) + rng.random()) / size
