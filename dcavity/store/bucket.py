@@ -122,8 +122,8 @@ class Bucket:
             with self._as_os_error():
                 stale = self._tag(address)
                 self.update(key, lambda _: b"second")
-                false = {"If-None-Match": {"IfNoneMatch": "*"}, "If-Match": {"IfMatch": stale}}
-                for header, condition in false.items():
+                for header, value in [("If-None-Match", "*"), ("If-Match", stale)]:
+                    condition = {header.replace("-", ""): value}
                     try:
                         self._fs.call_s3("put_object", **address, Body=b"third", **condition)
                         ignored.append(header)
