@@ -25,7 +25,7 @@ def scaled(factor):
     return lambda rng, n: sp.diags_array(factor * rng.normal(size=n))
 
 async def as_in_a_notebook():
-    ensemble = dcavity.ensembles.Custom(scaled(2.0), n=4)
+    ensemble = dcavity.ensembles.Custom(scaled(2.0), n=400)
     grid = dict(start=-1, stop=1, points=3)
     experiment = dict(samples=3, epsilon=1.0, engine="scipy", ensemble=ensemble, grid=grid)
     return dcavity.run(experiment, "out.zarr", workers=1)
