@@ -155,4 +155,5 @@ class Workload:
 
     def _guess(self, point: Point, slowness: float) -> float:
         guess = slowness * self._plan.sweep[point].seconds
-        return max(guess, 1.0) if self._plan.runs_user_code else guess
+        # A user's function may take any time, so its cost is unknown until it is measured.
+        return max(guess, 1.0) if self._plan.experiment.functions else guess

@@ -82,8 +82,3 @@ class Plan:
         }
         schema = Schema.of(experiment, tuple(here.seconds for here in sweep.values()))
         return cls(experiment, files, share, target, sweep, schema)
-
-    @property
-    def runs_user_code(self) -> bool:
-        """A user's function may take any time, so its cost is unknown until it is measured."""
-        return bool(self.experiment.functions)

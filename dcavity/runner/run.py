@@ -34,7 +34,6 @@ from dcavity.runner.progress import Progress
 from dcavity.runner.reuse import OlderStores, remainder
 from dcavity.runner.summary import summary
 from dcavity.runner.worker import Assignment, Report, one_blas_thread
-from dcavity.sample import warm_up
 from dcavity.store import create, metadata, repair
 from dcavity.store.chunks import Chunk, Point, Store
 from dcavity.store.damage import damaged
@@ -289,8 +288,6 @@ class Run:
             seconds=self.workload.seconds()[1],
             memory=max((plan.sweep[point].memory for point in left), default=0),
             memory_advice=advice,
-            runs_user_code=plan.runs_user_code,
-            warm_up=lambda: warm_up(plan.experiment),
         )
 
     def show_progress(self) -> None:
@@ -332,7 +329,7 @@ class Run:
         if plan.target:
             amount = f"up to {self.missing:,} samples, for an error of {plan.target.error:g},"
         checks.require_writable(plan, ledger)  # before any wait for workers
-        experiment = self.backend.portable(plan.experiment)
+        experiment = self.backend.accept(plan.experiment)
         with self.backend.start(self.demand()) as workers:
             self.prepare()  # so that a bad path, or a doubt, is found before hours in a queue
             self._tidy()

@@ -59,7 +59,7 @@ def _convergence(found: Status) -> list[str]:
     if not found.grid_points or found.damage:
         return []
     if found.findings:
-        return [f"The solver finished at all {points}, but the result is in doubt: see below."]
+        return [f"The solver finished at all {points}, but see the warnings below."]
     return [f"All {points} converged."]
 
 

@@ -35,7 +35,7 @@ def test_worker_memory_manager_nanny_and_state_nthreads(client):
     assert list(client.run(internals.memory_of).values()) == [(2**31, 1, 2)]
 
 
-def test_scheduler_unregister_worker_plugin_when_a_client_leaves(client):
+def test_scheduler_worker_plugins_and_broadcast_when_a_client_leaves(client):
     scheduler, worker = client.cluster.scheduler, client.cluster.workers[0]
     with closing(Client(scheduler.address, set_as_default=False)) as owner:
         owner.register_plugin(internals.PluginOwner("data", owner.id))

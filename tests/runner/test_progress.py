@@ -92,14 +92,14 @@ def test_a_lone_sample_uses_its_workers_threads_and_tells_its_progress(client, m
     experiment = tiny(1, engine="numba", epsilon=[0.5, 1.0], grid=GRID | {"points": 64})
     solve, used, heard = worker.solve_sample, [], threading.Event()
 
-    def held(*arguments, threads, progress):
+    def held(*arguments, threads, progress, **options):
         def wait_half_way(done, total):
             progress(done, total)
             if done == total:
                 assert heard.wait(60)
 
         used.append(threads)
-        return solve(*arguments, threads=threads, progress=wait_half_way)
+        return solve(*arguments, threads=threads, progress=wait_half_way, **options)
 
     def watch(*_):
         if run.workload.running == {((), 0): 0.5}:

@@ -28,8 +28,6 @@ class Demand:
     seconds: float  # of one core
     memory: int  # of the largest sample
     memory_advice: str = ""  # how to need less
-    runs_user_code: bool = False
-    warm_up: Callable[[], None] = lambda: None  # compiles its kernels, for workers on this machine
 
 
 class Coordinator(Protocol):
@@ -68,8 +66,8 @@ class Backend(ABC):
         """What it would submit to a batch system."""
         return None
 
-    def portable(self, experiment: Experiment) -> Experiment:
-        """The experiment in a form that can reach its workers. Raises if there is none."""
+    def accept(self, experiment: Experiment) -> Experiment:
+        """Called before `start`. Returns the experiment in a form that can reach the workers."""
         return portable(experiment)
 
     @abstractmethod

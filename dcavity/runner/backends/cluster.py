@@ -5,12 +5,13 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
 import dask
 from distributed import Client, Scheduler, SpecCluster
+from distributed.comm import CommClosedError
 
 import dcavity
 from dcavity.errors import DcavityError, InputError
@@ -19,6 +20,7 @@ from dcavity.runner.backends import internals, tasks
 from dcavity.runner.backends.base import Compute, Demand, Workers
 from dcavity.runner.backends.dispatch import Dispatcher
 from dcavity.runner.backends.internals import WorkerState
+from dcavity.runner.backends.tls import isolate_tls_errors
 from dcavity.runner.worker import Assignment
 
 logger = logging.getLogger("dcavity")
@@ -38,6 +40,7 @@ class Cluster(Workers):
     may_grow = False  # whether someone else may add workers for the tasks that they see
 
     def __init__(self, client: Client, timeout: float | None = None) -> None:
+        isolate_tls_errors(client.scheduler.address)
         self.client, self.timeout = client, timeout
         self.workers: list[WorkerState] = []
         self.threads = 1
@@ -52,7 +55,8 @@ class Cluster(Workers):
         """Called about twice a second. Says whether any worker is there."""
         if self.client.status != "running":
             raise DcavityError(_LOST)
-        self.workers = self._census()
+        with suppress(CommClosedError):  # one connection may break; the next call opens another
+            self.workers = self._census()
         self.threads = max(sum(worker.threads for worker in self.workers), 1)
         patience = self.timeout or self.default_timeout
         if self.workers:
@@ -106,6 +110,8 @@ class Cluster(Workers):
             time.sleep(0.2)  # for the client to find out
             if self.client.status != "running":
                 raise DcavityError(_LOST) from error
+            if isinstance(error, CommClosedError):  # an OSError, but not one of the store
+                raise DcavityError(f"a connection within the cluster broke: {error}.") from error
             raise
 
 

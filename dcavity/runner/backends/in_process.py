@@ -10,19 +10,20 @@ from dcavity.resources import require_memory
 from dcavity.runner import worker
 from dcavity.runner.backends.base import Backend, Compute, Coordinator, Demand, Workers
 from dcavity.runner.worker import Assignment
+from dcavity.sample import warm_up
 from dcavity.store.chunks import Point
 
 
 class InProcess(Backend, Workers):
     is_local = True
 
-    def portable(self, experiment: Experiment) -> Experiment:
+    def accept(self, experiment: Experiment) -> Experiment:
+        warm_up(experiment)
         return experiment
 
     @contextmanager
     def start(self, demand: Demand) -> Iterator[Workers]:
         require_memory(demand.memory, "one sample", demand.memory_advice)
-        demand.warm_up()
         yield self
 
     @contextmanager

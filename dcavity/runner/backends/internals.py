@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import dask
 from distributed import Client, Scheduler, SchedulerPlugin, Worker
 
+from dcavity.runner.backends.tls import isolate_tls_errors
+
 NANNY_LIMIT = "distributed.worker.memory.terminate"  # the fraction of memory at which it kills
 
 
@@ -38,6 +40,7 @@ def worker_census(client: Client) -> Callable[[], list[WorkerState]]:
 
 
 def _add_census(dask_scheduler: Scheduler) -> None:
+    isolate_tls_errors(dask_scheduler.address)
     dask_scheduler.handlers["dcavity_workers"] = lambda: _worker_states(dask_scheduler)
 
 
@@ -82,16 +85,15 @@ class PluginOwner(SchedulerPlugin):
             remove_plugins(self.name, scheduler)
 
 
-_REMOVALS: set[asyncio.Task[None]] = set()  # the event loop holds its tasks only weakly
+_REMOVALS: set[asyncio.Task[Any]] = set()  # the event loop holds its tasks only weakly
 
 
 def remove_plugins(name: str, dask_scheduler: Scheduler) -> None:
     """Remove a `PluginOwner` and its worker plugin, without waiting for a worker that is stuck."""
 
-    async def remove() -> None:
-        removal = dask_scheduler.unregister_worker_plugin(None, name)
-        await asyncio.gather(removal, return_exceptions=True)
-
     dask_scheduler.remove_plugin(name)
-    _REMOVALS.add(task := asyncio.create_task(remove()))
+    dask_scheduler.worker_plugins.pop(name, None)
+    # Its `unregister_worker_plugin` would log a traceback for each worker that has just left.
+    removal = dask_scheduler.broadcast(msg={"op": "plugin-remove", "name": name}, on_error="ignore")
+    _REMOVALS.add(task := asyncio.create_task(removal))
     task.add_done_callback(_REMOVALS.discard)

@@ -9,26 +9,24 @@ Otherwise each is a fresh interpreter, which takes a few seconds longer.
 """
 
 import asyncio
-import gc
 import logging
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
-from typing import IO, NoReturn
+from typing import Any, NoReturn
 
 import dask
 from distributed import Client, Worker
 
+from dcavity.diagnostics.trials import check_experiment
 from dcavity.errors import DcavityError, InputError
+from dcavity.experiment import Experiment
 from dcavity.resources import (
     available_cores,
     cpu_seconds,
@@ -45,7 +43,9 @@ from dcavity.runner.backends.cluster import (
     own_scheduler,
     silenced,
 )
+from dcavity.runner.backends.forking import Forked, can_fork, meanwhile, was_alone
 from dcavity.runner.worker import ONE_THREAD
+from dcavity.sample import warm_up
 
 logger = logging.getLogger("dcavity")
 
@@ -56,12 +56,18 @@ _WORKER = (
 )
 _SILENT_SECONDS = 5.0
 
+_Process = Forked | subprocess.Popen[bytes]
+
 
 class Local(Backend):
     is_local = True
 
     def __init__(self, workers: int | None, *, dashboard: bool, timeout: float | None) -> None:
         self._workers, self._dashboard, self._timeout = workers, dashboard, timeout
+
+    def accept(self, experiment: Experiment) -> Experiment:
+        self._experiment = experiment
+        return super().accept(experiment)
 
     def capacity(self, demand: Demand) -> int:
         """The workers asked for, or one for each core as far as memory allows."""
@@ -82,18 +88,19 @@ class Local(Backend):
     def start(self, demand: Demand) -> Iterator[Cluster]:
         workers, cores = self.capacity(demand), available_cores()
         cores = min(self._workers or cores, cores)
+        experiment = self._experiment
         with ExitStack() as stack:
             scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dcavity-"))
             processes: list[_Process] = []
             stack.callback(_kill, processes)
             # A user's function may rely on state that a fork breaks or copies, such as the threads
             # of OpenMP or numpy's global generator.
-            if _can_fork() and not demand.runs_user_code:
-                demand.warm_up()
+            if can_fork() and not experiment.functions:
+                (_warm_up_on_two_cores if cores > 1 else warm_up)(experiment)
                 _fork(processes, workers, scratch)
             if not processes:
                 processes.extend(_spawn(scratch) for _ in range(workers))
-                demand.warm_up()  # compile once, while they start
+                warm_up(experiment)  # compile once, while they start
             # The cluster itself sees whether a silent worker is dead, or the laptop has slept.
             options = {"host": LOOPBACK, "port": 0, "worker_ttl": "30d"}
             client = stack.enter_context(own_scheduler(dashboard=self._dashboard, **options))
@@ -106,7 +113,7 @@ class LocalCluster(Cluster):
         self,
         client: Client,
         timeout: float | None,
-        processes: list["_Process"],
+        processes: list[_Process],
         cores: int,
         scratch: str,
     ) -> None:
@@ -138,7 +145,7 @@ class LocalCluster(Cluster):
     def check_workers(self, demand: Demand) -> None:
         """They run this very installation, and `Local.capacity` has seen to their memory."""
 
-    def _introduce(self, process: "_Process") -> None:
+    def _introduce(self, process: _Process) -> None:
         assert process.stdin is not None
         with suppress(BrokenPipeError):  # `tend` will find it dead
             process.stdin.write(self.client.scheduler.address.encode())
@@ -157,78 +164,27 @@ class LocalCluster(Cluster):
                 process.kill()
 
 
-class _Forked:
-    """A forked worker, with as much of `subprocess.Popen` as a cluster uses."""
+def _warm_up_on_two_cores(experiment: Experiment) -> None:
+    """With an empty cache, a child compiles the small kernels while this compiles the largest."""
+    if experiment.method == "cavity" and experiment.engine == "numba" and not experiment.has_limit:
+        from dcavity.solvers.cavity.numba_engine import compile_sweeps
 
-    def __init__(self, scratch: str, siblings: list["_Process"]) -> None:
-        reading, writing = os.pipe()
-        parent = os.getpid()
-        try:
-            # Python warns of threads, which `_fork` sees to.
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                self.pid = os.fork()
-            if self.pid == 0:
-                gc.freeze()  # the parent's garbage, such as an open file, is not ours to finalise
-                signal.set_wakeup_fd(-1)
-                signal.signal(signal.SIGINT, signal.SIG_IGN)
-                for number in (signal.SIGTERM, signal.SIGHUP):
-                    if callable(signal.getsignal(number)):
-                        signal.signal(number, signal.SIG_DFL)
-                for pipe in (writing, *(each.stdin.fileno() for each in siblings if each.stdin)):
-                    os.close(pipe)
-                os.environ.update(ONE_THREAD)
-                serve(scratch, reading)
-        finally:
-            if os.getpid() != parent:  # whatever happens, it must not go on with the user's script
-                os._exit(1)
-            os.close(reading)
-        self.stdin: IO[bytes] = os.fdopen(writing, "wb", buffering=0)
-        self._code: int | None = None
-
-    def poll(self) -> int | None:
-        return self.wait(os.WNOHANG)
-
-    def wait(self, flags: int = 0) -> int | None:
-        if self._code is None:
-            try:
-                pid, status = os.waitpid(self.pid, flags)
-            except ChildProcessError:  # the program ignores SIGCHLD, so the code is lost
-                pid, status = self.pid, 0
-            self._code = os.waitstatus_to_exitcode(status) if pid else None
-        return self._code
-
-    def kill(self) -> None:
-        if self.poll() is None:
-            os.kill(self.pid, signal.SIGKILL)
+        with meanwhile(lambda: (check_experiment(experiment), warm_up(experiment))):
+            compile_sweeps()
+    warm_up(experiment)
 
 
-_Process = _Forked | subprocess.Popen[bytes]
+def _fork(processes: list[Any], count: int, scratch: str) -> None:
+    """Add `count` forked workers, or none if that turns out to be unsafe."""
 
+    def work(pipe: int) -> None:
+        os.environ.update(ONE_THREAD)
+        serve(scratch, pipe)
 
-def _can_fork() -> bool:
-    """On macOS the system's libraries do not survive a fork, and a notebook has threads."""
-    return sys.platform == "linux" and threading.active_count() == 1
-
-
-def _fork(processes: list[_Process], count: int, scratch: str) -> None:
-    """Add `count` forked workers, or none if another thread may have held a lock at the time.
-
-    Libraries that are ready for a fork, such as OpenBLAS, end their threads just before it. So the
-    threads are counted afterwards.
-    """
-    for stream in filter(None, (sys.stdout, sys.stderr)):
-        with suppress(OSError, ValueError):
-            stream.flush()  # or each child could print its copy of the buffer
-    while _can_fork() and len(processes) < count:
-        processes.append(_Forked(scratch, processes))
-    for _ in range(5):
-        with suppress(OSError):  # a thread that has ended stays listed for a moment
-            names = [each.read_bytes() for each in Path("/proc/self/task").glob("*/comm")]
-            # The allocator that pyarrow brings keeps its thread, but is ready as well.
-            if len([name for name in names if not name.startswith(b"jemalloc")]) == 1:
-                return
-        time.sleep(0.005)
-    _kill(processes)
+    while can_fork() and len(processes) < count:
+        processes.append(Forked(work, processes))
+    if len(processes) < count or not was_alone():
+        _kill(processes)
 
 
 def _spawn(scratch: str) -> _Process:

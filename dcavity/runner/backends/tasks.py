@@ -20,6 +20,7 @@ from dcavity.errors import DcavityError, InputError
 from dcavity.resources import cpu_seconds
 from dcavity.runner.backends import internals
 from dcavity.runner.backends.sending import pack
+from dcavity.runner.backends.tls import isolate_tls_errors
 from dcavity.runner.worker import Assignment, Report, Solved
 from dcavity.store.chunks import Chunk, Point
 from dcavity.store.files import SCRATCH, Files
@@ -68,6 +69,7 @@ class Delivery(WorkerPlugin):
         self._sees_store = False
 
     def setup(self, worker: Worker) -> None:
+        isolate_tls_errors(worker.address)
         self._lock = threading.Lock()
         self._running: dict[Any, float] = {}  # when each task began
         self._cpu: tuple[float, float] | None = None  # a time, and the CPU time until then
