@@ -169,7 +169,11 @@ def _warm_up_on_two_cores(experiment: Experiment) -> None:
     if experiment.method == "cavity" and experiment.engine == "numba" and not experiment.has_limit:
         from dcavity.solvers.cavity.numba_engine import compile_sweeps
 
-        with meanwhile(lambda: (check_experiment(experiment), warm_up(experiment))):
+        def use_the_small_ones() -> None:
+            check_experiment(experiment)
+            warm_up(experiment)
+
+        with meanwhile(use_the_small_ones):
             compile_sweeps()
     warm_up(experiment)
 
