@@ -202,7 +202,7 @@ class _Search:
         # Outliers have converged even in the pilot. They go first, as they keep the degree low.
         is_settled = np.logical_and.accumulate(abs(beta[-1] * states[-1]) < 1e-6 * width)
         if is_settled[0]:
-            wanted = min(wanted, 1 + np.count_nonzero(np.diff(ritz[is_settled]) > 1e-6 * width))
+            wanted = min(wanted, 1 + int(np.sum(np.diff(ritz[is_settled]) > 1e-6 * width)))
         # The weights of the quadrature count the levels, and enough of them must lie below the cut.
         counts = self._part.size * np.cumsum(states[0] ** 2)
         beyond = max(wanted, 1 + int(np.searchsorted(counts, 3 * wanted + 10)))
@@ -213,7 +213,7 @@ class _Search:
         # The polynomial's own rounding splits a degenerate level, which ARPACK must not resolve.
         aim = float(np.clip(ROUNDING * degree**2, *_AIMS))
 
-        vectors, is_complete = self._arpack(self._chebyshev(degree, middle, half), int(wanted), aim)
+        vectors, is_complete = self._arpack(self._chebyshev(degree, middle, half), wanted, aim)
         value, error, vectors = self._rayleigh_ritz(vectors)
         kept = (error <= _ACCEPTED) & (value < cut)
         levels = Levels(

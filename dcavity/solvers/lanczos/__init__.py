@@ -7,6 +7,10 @@ The Lanczos recursion β_k v_{k+1} = (A − α_k) v_k − β_{k−1} v_{k−1} f
 (Haydock, Heine and Kelly, J. Phys. C 5, 2845, 1972). With v on one node this is Δ_i. Its mean over
 vectors of random signs is Σ Δ_i / N (Hutchinson 1989; Ubaru, Chen and Saad, SIAM J. Matrix Anal.
 Appl. 38, 1075, 2017).
+
+ln(z − A) is the integral of the same fraction over all broadenings above ε, so it needs hardly any
+more steps. The standard error of `integrated` is at most 1 / √(2 N probes), and that of `log_det`
+at most √(2 / (N probes)) times the standard deviation of ln |z − λ_k|.
 """
 
 from contextlib import closing
