@@ -31,6 +31,7 @@ from dcavity.solvers.exact.blocks import components
 from dcavity.solvers.exact.costs import ROUNDING
 from dcavity.solvers.exact.dense import eigenstates
 from dcavity.solvers.lanczos import pilot
+from dcavity.solvers.lanczos.layout import quick_order
 from dcavity.solvers.request import Arrays, Cost, Outline
 
 # Components up to the first size are diagonalised at once, and up to the second if a search fails.
@@ -181,9 +182,8 @@ class _Search:
 
     def __init__(self, part: Operator, sign: int, k: int, rng: np.random.Generator) -> None:
         centre, self._unit = part.derived(pilot.centre_and_bound)
-        self._part, self._centre, self._factor = part, sign * centre, sign / self._unit
-        if centre:
-            self._part = Operator(sp.csr_array(part.matrix - centre * sp.eye_array(part.size)))
+        self._part = part if part.gram else part.derived(_centred_and_ordered)
+        self._centre, self._factor = sign * centre, sign / self._unit
         self._k, self._rng, self._steps = k, rng, _PILOT_STEPS
         self._vectors, self._values = np.empty((0, part.size), part.matrix.dtype), np.empty(0)
         self._far = -math.inf
@@ -280,6 +280,14 @@ class _Search:
         basis, image = basis @ rotation, image @ rotation
         image -= value * basis
         return value, np.linalg.norm(image, axis=0) + ROUNDING, basis.T
+
+
+def _centred_and_ordered(part: Operator) -> Operator:
+    """The order changes no ipr, and saves a third of the time of a large product."""
+    matrix, centre = part.matrix, part.derived(pilot.centre_and_bound)[0]
+    order = quick_order(abs(matrix), part.size).astype(matrix.indices.dtype)
+    matrix = sp.csr_array(matrix[order][:, order] - centre * sp.eye_array(part.size))
+    return Operator(matrix.sorted_indices())
 
 
 def _gershgorin(part: Operator, sign: int) -> float:

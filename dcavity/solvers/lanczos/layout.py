@@ -57,7 +57,7 @@ def lay_out(operator: Operator) -> Layout:
     outer = parts * n
     # The rows of each kind fill whole groups. A last, empty one gives short rows their zeros.
     place = np.empty(matrix.shape[0], np.uint32)
-    place[_order(matrix, outer)] = np.arange(len(place))
+    place[quick_order(matrix, outer)] = np.arange(len(place))
     place[outer:] += -outer % GROUP
     edges = -(-outer // GROUP), int(place.max()) // GROUP + 1
     first, column, value = _interleave(matrix, place, edges[1] + 1)
@@ -89,7 +89,7 @@ def _interleave(
     return first, column, value
 
 
-def _order(matrix: sp.csr_array, outer: int) -> np.ndarray:
+def quick_order(matrix: sp.csr_array, outer: int) -> np.ndarray:
     """Neighbours close, for the cache, and in each window rows of one length together."""
     length = np.diff(matrix.indptr)
     reached = breadth_first_order(matrix, length.argmax(), return_predecessors=False)
