@@ -144,9 +144,7 @@ def test_threads_and_the_order_of_the_grid_change_no_bit(engine):
     assert_array_equal(one.rho, three.rho[::-1])
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in preset_names() if load_experiment(name).method == "cavity"]
-)
+@pytest.mark.parametrize("name", [name for name in preset_names() if "anderson" not in name])
 def test_presets_converge(engine, name):
     experiment = load_experiment(name)
     ensemble, lam = experiment.ensemble, experiment.grid.lam

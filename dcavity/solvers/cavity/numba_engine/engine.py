@@ -134,7 +134,7 @@ class Engine:
     @staticmethod
     def workspace(nodes: int, entries: int, by_node: bool) -> int:
         """Bytes that one thread needs."""
-        return 8 * ROW * (2 * entries + (9 if by_node else 3) * nodes)
+        return 8 * ROW * (2 * entries + (10 if by_node else 4) * nodes)
 
     def solve(self, z: np.ndarray, goal: Goal, stop: np.ndarray) -> Resolvent:
         """Solve at each z. Gives up once another thread sets ``stop[0]``."""

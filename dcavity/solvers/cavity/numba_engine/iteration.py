@@ -49,9 +49,11 @@ _LEAST_IMAG, _LARGEST_FIELD, LARGEST_W2 = 1e-9, 1e15, 1e12
 # A change per sweep much below this would drown in its rounding.
 ROUGH_TOL = 1e-6
 PROBES = 64  # messages that stand for all
-# Single precision extrapolates from this sweep on, if the jump is longer than so many sweeps and the
-# messages still change by this much. A jump of one step spares about so many sweeps.
-_FIRST_JUMP, _SHORTEST_JUMP, _WORTH_A_JUMP, _SKIPPED = 3, 0.35, 1e-5, 3.0
+# Single precision extrapolates from this sweep on, while the messages still change by this much.
+_FIRST_JUMP, _WORTH_A_JUMP = 3, 1e-5
+# Its jumps, in units of the last change. A longer one could overshoot, and each unit spares about
+# _SKIPPED sweeps.
+_SHORTEST_JUMP, _LONGEST_JUMP, _SKIPPED = 0.35, 4.0, 3.0
 # The next sweep's change is taken to be so many times what the last two suggest.
 _CAUTION = 1.2
 # A density that moves by so many times its tolerance will not settle within TOTAL_SWEEPS.
@@ -145,6 +147,7 @@ def approach(
 
         steps, fits = _series(before, now, overlap, _ROUGHLY_UNEXPLAINED)
         steps = _only_if(fits * is_negative(_WORTH_A_JUMP - change), steps)
+        steps = _LONGEST_JUMP / larger(sqrt(abs2(steps)), _LONGEST_JUMP + zero) * steps
         longest = _longest(steps, np.int64(WIDE))
         if is_due:
             _jump(u, previous, messages, steps)
@@ -300,7 +303,9 @@ def _series(before: Any, now: Any, overlap: Any, unexplained: float) -> tuple[An
     r = (1.0 / before) * overlap
     rest = join(1.0 - real(r), -imag(r))
     fits = is_negative((1 - unexplained) * now - abs2(r) * before)
-    return r * (1.0 / rest), fits * is_negative(1e-18 - abs2(rest))
+    # A mode that grows without turning leads away from the unphysical root beside a band's edge.
+    is_physical = is_negative(-real(rest) - abs(imag(rest)))
+    return r * (1.0 / rest), fits * is_physical * is_negative(1e-18 - abs2(rest))
 
 
 @inline
