@@ -25,6 +25,7 @@ myst_enable_extensions = ["dollarmath", "deflist"]
 myst_heading_anchors = 3
 smartquotes_action = "qe"  # The two hyphens of a flag are no dash.
 nb_execution_mode = "off"  # The notebooks are committed with their outputs.
+nb_merge_streams = True
 
 default_role = "literal"
 autodoc_member_order = "bysource"
@@ -38,6 +39,8 @@ html_theme = "furo"
 html_title = f"dcavity {release}"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["_static"]
+html_css_files = ["notebooks.css"]
 
 
 def link_the_pages(app, name, source):
