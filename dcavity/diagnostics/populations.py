@@ -39,10 +39,8 @@ def population_findings(results: xr.Dataset) -> list[Finding]:
             place = {
                 dim: flags[dim].values.tolist()[k] for dim, k in zip(dims, position, strict=True)
             }
-            message = (
-                f"At {here.sum():,} of {lam.size:,} points, such as lam = {lam[here][0]:.6g}, "
-                f"{_DOUBTS[kind]}"
-            )
+            count = f"{here.sum():,} of {lam.size:,} points, such as " * (lam.size > 1)
+            message = f"At {count}lam = {lam[here][0]:.6g}, {_DOUBTS[kind]}"
             found.append(Finding(kind, message, here.mean(), place.pop("epsilon", None), place))
     return found
 
