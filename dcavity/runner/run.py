@@ -265,8 +265,8 @@ class Run:
             if self.plan.experiment.has_limit and self.plan.share.parts == 1:
                 self._keep_doubts_of_populations(is_shown=screen is not None)
             if screen:
-                seconds = time.monotonic() - start
-                screen.say(self._achievement(seconds) if missing else "Nothing was missing.")
+                idle = "Nothing was missing. No sample had to be computed."
+                screen.say(self._achievement(time.monotonic() - start) if missing else idle)
                 self._summarise(screen)
         if self.failed:
             lines = [f"  {failure}" for failure in self._first_failures]

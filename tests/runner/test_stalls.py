@@ -6,6 +6,7 @@ import time
 from contextlib import contextmanager
 from types import SimpleNamespace
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -18,6 +19,7 @@ import dcavity
 from dcavity.errors import DcavityError, InputError
 from dcavity.runner.backends.internals import WorkerState
 from dcavity.runner.backends.stalls import Watchdog
+from dcavity.sample import solve_sample
 from dcavity.store.chunks import Store
 from dcavity.store.files import Folder
 
@@ -70,8 +72,17 @@ def test_the_tasks_of_a_paused_worker_go_to_another(client, monkeypatch):
     monkeypatch.setattr(f"{BACKENDS}.dispatch._STRANDED_SECONDS", 1)
     client.sync(client.cluster.scheduler.extensions["stealing"].stop)  # it leaves some behind
     prepare(tiny(40), "out")
-    replace = once(lambda: (starve(client), add_worker(client)))
-    dcavity.run(tiny(40), "out", client=client, timeout=60, progress=replace)
+    first = iter([True])
+
+    def solve(*arguments, **options):
+        if next(first, False):
+            wait_until(lambda: client.cluster.workers[0].state.ready)
+            starve(client)
+            add_worker(client)
+        return solve_sample(*arguments, **options)
+
+    monkeypatch.setattr("dcavity.runner.worker.solve_sample", solve)
+    dcavity.run(tiny(40), "out", client=client, timeout=60)
     assert_right("out", tiny(40))
 
 
@@ -180,7 +191,11 @@ def test_an_adaptive_cluster_sees_enough_brief_work_to_grow(client):
         if client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.adaptive_target()) > 1:
             raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
+    prepare(tiny(10**5), "out")  # small chunks keep the tasks brief on a slow machine too
+    with (
+        dask.config.set({"distributed.adaptive.target-duration": "2s"}),
+        pytest.raises(KeyboardInterrupt),
+    ):
         dcavity.run(tiny(10**5), "out", client=client, progress=watch)
 
 
