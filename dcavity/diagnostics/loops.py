@@ -64,7 +64,7 @@ def is_cleared(operator: Operator, request: Request, seconds: float) -> bool:
     if is_slow or operator.size < _FEWEST_NODES:
         return False
     ends = np.quantile(solving.solve(operator, spectrum).arrays["eigenvalues"], [0.01, 0.99])
-    lam, smooth = np.linspace(*ends, _SOME_POINTS), smooth_epsilon(operator)
+    lam, smooth = np.linspace(ends[0], ends[1], _SOME_POINTS), smooth_epsilon(operator)
     return all(
         _compare([operator], Request(lam=lam, epsilon=smooth / k, method="exact"), request.engine)[
             0

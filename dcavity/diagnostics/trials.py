@@ -23,8 +23,8 @@ from dcavity.solvers.request import Outline, Request
 
 # The trials take this fraction of the run, but no less than `limits.SECONDS`.
 _OF_THE_RUN, _MOST_SECONDS = 0.04, 60.0
-# Loops are measured on so many samples, or on fewer that have so many rows together.
-_MOST_SAMPLES, _ROWS = 8, 16_000
+# Loops are measured on so many samples up to this size. Larger ones average their own levels.
+_MOST_SAMPLES, _ROWS = 8, 500
 _SCREENED = 3  # of those samples
 # One measurement needs so long, and a sweep gets at least so many whatever they cost.
 _LEAST_SECONDS, _FEWEST_MEASURED = 0.25, 6
@@ -55,14 +55,13 @@ def check_experiment(experiment: Experiment, *, earlier_auto: bool = False) -> l
         logging.getLogger("dcavity").warning("Too little memory here for trial samples.")
     doubted = [each for each in fitting if _needs_a_look(experiment, each)]
     measured = _spread(doubted, max(int(budget / _LEAST_SECONDS), _FEWEST_MEASURED))
+    swept = experiment.ensemble.swept
     for check, tried, is_complete in (
         (_loops, measured, len(measured) == len(doubted)),
         (_levels, fitting, True),
     ):
         said = [
-            replace(
-                finding, parameters={k: each.parameters()[k] for k in experiment.ensemble.swept}
-            )
+            replace(finding, parameters={name: each.parameters()[name] for name in swept})
             for each in tried
             for finding in check(experiment, each, max(budget / len(tried), least))
         ]
@@ -199,7 +198,7 @@ def _smaller(ensemble: Ensemble, sizes: tuple[int, int]) -> Ensemble:
 
 
 def _samples(ensemble: Ensemble) -> int:
-    return int(np.clip(_ROWS // ensemble.footprint().rows, 1, _MOST_SAMPLES))
+    return max(int(_MOST_SAMPLES * min(_ROWS / ensemble.footprint().rows, 1) ** 0.5), 1)
 
 
 def _never_vary(samples: list[Operator]) -> bool:

@@ -1,5 +1,7 @@
 """Surprises in one matrix, and an ε that is too small for what is asked."""
 
+import warnings
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -94,3 +96,14 @@ def test_the_geometric_mean_says_where_it_changes_the_spectrum():
         with pytest.raises(InputError, match="both entries of each pair"):
             spectral_density(matrix, symmetrize="geometric")
     assert_allclose(eigenvalues(np.diag([1.0, 2.0]), symmetrize="geometric"), [1, 2])
+
+
+def test_extremes_find_the_outliers_that_the_cavity_count_lacks():
+    graph = adjacency(nx.planted_partition_graph(8, 200, 7 / 200, 1 / 1400, seed=0))
+    r = graph.sum(axis=1).mean() ** 0.5
+    hessian = sp.diags_array(r**2 - 1 + graph.sum(axis=1)) - r * graph
+    assert np.count_nonzero(np.linalg.eigvalsh(hessian.toarray()) < -1) == 8
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        result = spectral_density(hessian, [-1], epsilon=0, resolvent=True, extremes=9)
+    assert 1600 * result.integrated.item() == pytest.approx(0, abs=0.01)
+    assert np.count_nonzero(result.lowest < -1) == 8
