@@ -32,7 +32,8 @@ _NEGLIGIBLE = 0.01  # of the w² of the edges that walks take
 # The chance that a random graph has a given edge. Above this, the signs around its many loops
 # matter, and walks do not see them.
 _DENSE = 0.05
-_FEWEST_NODES, _FEWEST_ON_LOOPS = 500, 150  # a smaller lattice closes as often as a random graph
+# A smaller crystal can close as often as a random graph.
+_FEWEST_NODES, _FEWEST_ON_LOOPS = 900, 150
 _TO_THE_CORE = 3  # steps; a node that lies deeper in a tree hardly feels the loops
 _WEAK, _STEPS_BACK = 0.2, 8  # a walk that has only weak edges ahead goes back to stronger ones
 _MULTIPLIER, _INCREMENT, _MASK = 1664525, 1013904223, 2**32 - 1  # a congruential generator

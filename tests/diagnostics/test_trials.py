@@ -49,7 +49,7 @@ def test_the_papers_presets_are_quiet(name):
 @pytest.mark.parametrize(
     "ensemble",
     [
-        Lattice(n=900, dimensions=2),
+        Lattice(n=900, dimensions=2, weights="unit", dilution=0.1),
         Lattice(n=512, dimensions=3, weights="unit", width=3),
         Lattice(n=150**2, dimensions=2, weights="unit"),
         WattsStrogatz(n=600, c=4, rewiring=0.2, weights="unit"),
@@ -58,7 +58,7 @@ def test_the_papers_presets_are_quiet(name):
         Custom(lambda rng: jittered(subdivided(honeycomb(12, 12), 2), rng)),
         Custom(lambda rng: jittered(rings(40, 20), rng)),
     ],
-    ids=["signs", "anderson", "large", "small world", "custom", "weak links", "long", "rings"],
+    ids=["diluted", "anderson", "large", "small world", "custom", "weak links", "long", "rings"],
 )
 def test_short_loops_are_reported(ensemble):
     (doubt,) = doubts(ensemble, 0.05)
