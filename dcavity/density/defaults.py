@@ -12,7 +12,7 @@ from dcavity.solvers.lanczos.pilot import spectral_range
 # A Lorentzian has 2 % of its mass further than this many ε from its centre.
 _TAIL = 32
 _MAX_POINTS, _TAIL_POINTS = 4000, 96
-# Outliers have set ε if it exceeds this share of the norm of most rows.
+# Outliers have set ε if it exceeds this fraction of the norm of most rows.
 _OUTLYING = 0.2
 
 

@@ -71,7 +71,8 @@ def spectral_density(
         Also return the local density of every node, or of those with the given labels. The
         nodes of a plain matrix are its rows, counted from 0.
     resolvent : bool
-        Also return `green_real`, `log_det` and `integrated`, the share of eigenvalues below λ.
+        Also return `green_real`, `log_det` and `integrated`, the fraction of eigenvalues
+        below λ.
     localization : bool
         Also return `rho_typical`, `ipr`, `rho_by_degree` and `ln_rho_histogram`. Needs ε > 0.
     extremes : int

@@ -64,14 +64,12 @@ def is_cleared(operator: Operator, request: Request, seconds: float) -> bool:
     if is_slow or operator.size < _FEWEST_NODES:
         return False
     ends = np.quantile(solving.solve(operator, spectrum).arrays["eigenvalues"], [0.01, 0.99])
-    lam, smooth = np.linspace(ends[0], ends[1], _SOME_POINTS), smooth_epsilon(operator)
-    return all(
-        _compare([operator], Request(lam=lam, epsilon=smooth / k, method="exact"), request.engine)[
-            0
-        ]
-        < k * limits.ERROR
-        for k in (1, 4)
-    )
+    whole = Request(lam=np.linspace(ends[0], ends[1], _SOME_POINTS), method="exact")
+    for sharper in (1, 4):
+        reference = replace(whole, epsilon=smooth_epsilon(operator) / sharper)
+        if not _compare([operator], reference, request.engine).total < sharper * limits.ERROR:
+            return False
+    return True
 
 
 def row_norm(operator: Operator) -> float:
@@ -84,9 +82,8 @@ def row_norm(operator: Operator) -> float:
 
 def smooth_epsilon(operator: Operator, samples: int = 1) -> float:
     """The ε at which single levels hardly show in the mean of so many samples."""
-    return float(
-        f"{min(_SMOOTH / operator.size / samples**0.5, 0.5) * operator.derived(row_norm):.2g}"
-    )
+    epsilon = min(_SMOOTH / operator.size / samples**0.5, 0.5) * operator.derived(row_norm)
+    return float(f"{epsilon:.2g}")
 
 
 def measure(
@@ -130,15 +127,13 @@ def measure_peaks(
     if not (choice := _reference(operators, narrow, seconds / 2)):
         wider = replace(narrow, epsilon=0.0, atoms_only=False, slack=_SLACK)
         return _measure(operators, wider, seconds)
-    cavity, true = (
-        np.array(
-            [(known or solving.solve(each, asked).arrays)["peak_weight"] for each in operators]
-        )
-        for asked, known in (
-            (replace(request, method="cavity"), found),
-            (replace(request, method=choice.method), None),
-        )
-    )
+
+    def weights(method: str) -> np.ndarray:
+        asked = replace(request, method=method)
+        return np.array([solving.solve(each, asked).arrays["peak_weight"] for each in operators])
+
+    cavity = found["peak_weight"][None] if found else weights("cavity")
+    true = weights(choice.method)
     # A peak that is not there must count as much as one that is missed.
     return LoopError(_distance(cavity, true, whole=np.maximum(cavity, true)), 0.0)
 

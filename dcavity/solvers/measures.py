@@ -46,7 +46,7 @@ def degrees(operator: Operator) -> np.ndarray:
 
 
 def ln_rho_histogram(ln_rho: np.ndarray) -> np.ndarray:
-    """The share of each column's entries in each bin of `LN_RHO`, with the bins as rows."""
+    """The fraction of each column's entries in each bin of `LN_RHO`, with the bins as rows."""
     nodes, points = ln_rho.shape
     position = (ln_rho - LN_RHO[0]) / LN_RHO_STEP + 0.5
     bins = np.fmin(np.fmax(position, 0), LN_RHO.size - 1).astype(np.intp)
