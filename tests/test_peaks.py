@@ -100,7 +100,7 @@ def test_auto_sees_a_flat_band(n):
     found = peak_weights(graph, [-2, 0.3], method="auto")
     assert_allclose(found, [1 / 3, 0], atol=1e-4)
     assert found.method != "cavity"
-    with pytest.warns(AccuracyWarning, match=r"off by (about 100|9.) %.*method='auto'"):
+    with pytest.warns(AccuracyWarning, match=r"off by about (100|9.) %.*method='auto'"):
         peak_weights(graph, -2)
 
 

@@ -1,8 +1,8 @@
-"""Print the campaign's table in docs/accuracy.md: every warning and silence, against dense algebra.
+"""Print the counts behind "The evidence" in docs/accuracy.md, against dense algebra.
 
     python analysis/benchmarks/campaign.py [CASES] [FIRST_SEED]
 
-The 560 cases take about four minutes on one core. Nothing in the table is a time.
+The 560 cases take about three minutes on one core. Nothing in the table is a time.
 """
 
 import argparse
