@@ -5,8 +5,8 @@
 A store is created, extended and completed by runs that are killed one after another. After each
 kill it must show no damage, and every sample marked done must equal that of an undisturbed run,
 bit for bit. Each store is at last completed and must equal that run throughout. For every other
-store, locks succeed and exclude nothing, as with Lustre's localflock. Prints the table of
-docs/faults.md.
+store, locks succeed and exclude nothing, as with Lustre's localflock. docs/faults.md quotes its
+last line.
 
 Runs, schedulers and workers are forked from this process, which spares each its imports. They
 write every chunk in parts, as slow runs do, and report each flush, by which kills are aimed.

@@ -3,7 +3,7 @@
     python analysis/benchmarks/scale.py [SAMPLES ...]
 
 Each size runs in a fresh process on two local workers. That process holds the coordinator and
-the Dask scheduler. Prints the table of docs/clusters.md.
+the Dask scheduler. Prints the table of docs/growing.md.
 """
 
 import json

@@ -56,6 +56,21 @@ def test_the_run_outlives_its_workers(experiment):
     assert_right("out", experiment)
 
 
+@pytest.mark.parametrize(
+    ("number", "send"), [(signal.SIGKILL, os.kill), (signal.SIGINT, os.killpg)]
+)
+def test_forked_workers_end_with_their_coordinator(folder, number, send):
+    save(tiny(10**5), folder / "x.toml")  # no function of the user's, so workers may be forked
+    with background(*DCAVITY, *RUN) as run:
+        wait_for_a_chunk(run)
+        workers = psutil.Process(run.pid).children()
+        send(run.pid, number)
+        assert len(workers) == 2
+        wait_until(lambda: all(map(is_gone, workers)), 20)
+        said = run.stderr.read()
+    assert "Traceback" not in said and said.count("To resume") == (number == signal.SIGINT)
+
+
 def test_workers_do_not_outlive_a_killed_coordinator(experiment):
     with background(*DCAVITY, *RUN) as run:
         wait_for_a_chunk(run)
