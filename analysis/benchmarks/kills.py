@@ -25,6 +25,7 @@ import signal
 import sys
 import tempfile
 import time
+import warnings
 from collections import Counter
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -228,7 +229,8 @@ def check(store, truth):
 
 
 def complete(experiment, store):
-    Run(experiment, store, share=(1, 1)).execute()
+    with warnings.catch_warnings(action="ignore", category=dcavity.AccuracyWarning):
+        Run(experiment, store, share=(1, 1)).execute()
     return xr.open_zarr(store, chunks=None).load()
 
 

@@ -245,10 +245,8 @@ def _print_estimate(this: "Run") -> None:
     from dcavity.resources import format_bytes
 
     plan, found = this.plan, this.estimate()
-    chosen = " and ".join(found.chosen)
-    choice = f", which chose {chosen} for a trial sample" if chosen else ""
     whole, partly = (found.reused[how] if found.reused else 0 for how in ("whole", "in part"))
-    print(f"Method     {plan.experiment.method}{choice}")
+    print(f"Method     {found.method}")
     print(f"Samples    {found.samples - whole:,} to compute, of {found.total:,}")
     if plan.target:
         print(f"           at most: each point stops at an error of {plan.target.error:g}")

@@ -39,7 +39,7 @@ class Estimate:
     memory: int  # of one task
     cpu_seconds: float
     basis: str  # how the time was estimated
-    chosen: list[str]  # by auto, for a trial sample at the dearest point
+    method: str  # in words, with what auto chose for the trial sample
     hint: str  # at a quicker method, or empty
     job_script: str | None
 

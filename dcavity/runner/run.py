@@ -32,7 +32,7 @@ from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
 from dcavity.runner.progress import Progress
 from dcavity.runner.reuse import OlderStores, remainder
-from dcavity.runner.summary import summary
+from dcavity.runner.summary import method_in_words, summary
 from dcavity.runner.worker import Assignment, Report, one_blas_thread
 from dcavity.store import create, metadata, repair
 from dcavity.store.chunks import Chunk, Point, Store
@@ -195,6 +195,7 @@ class Run:
         workload.recount()
         threads = self.backend.capacity(self.demand())
         basis, chosen = workload.time_a_sample()
+        choices = f"{' and '.join(chosen)} for a trial sample" if chosen else ""
         tasks, chunks, unsent = 0, 0, self.missing
         holders: Counter[tuple] = Counter()
         with self._disk_errors():
@@ -224,7 +225,7 @@ class Run:
             memory=demand.memory,
             cpu_seconds=demand.seconds,
             basis=basis,
-            chosen=chosen,
+            method=method_in_words(plan.experiment, choices),
             hint=quicker_method_hint(plan.experiment),
             job_script=self.backend.job_script(),
         )
@@ -254,7 +255,10 @@ class Run:
         with self._disk_errors():
             try:
                 with self._progress:
-                    self._compute() if missing else self.prepare()
+                    if missing:
+                        self._compute()
+                    else:
+                        self.prepare()
             except (DcavityError, OSError) as error:
                 if isinstance(error, InputError) or not self._progress.has_begun:
                     raise
@@ -280,13 +284,16 @@ class Run:
     def demand(self) -> Demand:
         plan, abandoned = self.plan, self.ledger.abandoned
         left = {p: n for p, n in self.workload.unsolved.items() if n and p not in abandoned}
+        largest = max((plan.sweep[point] for point in left), key=lambda p: p.memory, default=None)
         advice = "Lower ensemble.n or grid.points."
-        if plan.experiment.diagonalize:
+        if largest and largest.ensemble.is_infinite:
+            advice = "Lower limit.population or grid.points."
+        elif plan.experiment.diagonalize:
             advice = "Set diagonalize = false, or lower ensemble.n."
         return Demand(
             samples=sum(left.values()),
             seconds=self.workload.seconds()[1],
-            memory=max((plan.sweep[point].memory for point in left), default=0),
+            memory=largest.memory if largest else 0,
             memory_advice=advice,
         )
 

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 from dcavity.diagnostics import findings
+from dcavity.experiment import Experiment
 from dcavity.store.failures import at
 from dcavity.store.status import Status, samples_for
 
@@ -14,7 +15,9 @@ _LISTED = 20
 
 def summary(found: Status, name: str) -> list[str]:
     of = "" if found.target else f" of {found.samples:,}"
-    lines = [f"{name}: {found.done:,}{of} samples done.", *_convergence(found), _method(found)]
+    choices = ", ".join(f"{method} {count:,} times" for method, count in found.solved_by.items())
+    lines = [f"{name}: {found.done:,}{of} samples done.", *_convergence(found)]
+    lines.append(f"Method: {method_in_words(found.experiment, choices)}.")
     if found.missing_extremes:
         lines.append(
             f"{found.missing_extremes:,} extreme eigenvalues are NaN: they did not converge, or "
@@ -63,14 +66,13 @@ def _convergence(found: Status) -> list[str]:
     return [f"All {points} converged."]
 
 
-def _method(found: Status) -> str:
-    choices = ", ".join(f"{name} {count:,} times" for name, count in found.solved_by.items())
-    experiment = found.experiment
+def method_in_words(experiment: Experiment, choices: str) -> str:
+    """`choices` is what auto chose, or empty."""
     methods = [experiment.method + (f", which chose {choices}" if choices else "")]
     if experiment.has_limit:
         has_finite = not all(each.is_infinite for _, each in experiment.ensemble.points())
         methods = [*methods * has_finite, "population dynamics at n = inf"]
-    return f"Method: {'; '.join(methods)}."
+    return "; ".join(methods)
 
 
 def _precision(found: Status) -> list[str]:
