@@ -228,6 +228,7 @@ if __name__ == "__main__":
     parser.add_argument("--release", type=Path)
     parser.add_argument("--figure", type=Path, default=ROOT / "docs/images/speed.png")
     GIVEN = parser.parse_args()
+    GIVEN.rivals = Path(GIVEN.rivals).absolute()
     if unknown := set(GIVEN.cases) - set(cases):
         parser.error(f"unknown case {unknown.pop()}")
     warnings.simplefilter("ignore", dcavity.AccuracyWarning)

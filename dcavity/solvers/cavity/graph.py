@@ -67,7 +67,7 @@ class Resolvent(NamedTuple):
 
 def build_graph(operator: Operator) -> CavityGraph:
     """The graph of H, or the bipartite graph of X for X Xᴴ."""
-    return _bipartite(operator) if operator.gram else _symmetric(operator.matrix)
+    return _bipartite(operator) if operator.gram else _symmetric(operator)
 
 
 def is_forest(operator: Operator) -> bool:
@@ -87,14 +87,14 @@ def _squared(matrix: sp.csr_array, unit: float) -> sp.csr_array:
     return squared
 
 
-def _symmetric(matrix: sp.csr_array) -> CavityGraph:
-    n = matrix.shape[0]
-    diagonal = matrix.diagonal().real
+def _symmetric(operator: Operator) -> CavityGraph:
+    n, diagonal = operator.size, operator.matrix.diagonal().real
     if diagonal.any():
-        matrix = sp.csr_array(matrix - sp.diags_array(diagonal))
+        operator = Operator(sp.csr_array(operator.matrix - sp.diags_array(diagonal)))
+    matrix = operator.matrix
     even = bool((diagonal == diagonal[0]).all())
     centre = float(diagonal[0]) if even else 0.0
-    unit = Operator(matrix).typical if matrix.nnz else float(np.abs(diagonal).max() or 1)
+    unit = operator.typical if matrix.nnz else float(np.abs(diagonal).max() or 1)
     offset = (diagonal - centre) / unit
     return CavityGraph(_squared(matrix, unit), np.ones(n), offset, n, unit, centre, even)
 

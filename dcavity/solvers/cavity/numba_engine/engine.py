@@ -44,7 +44,7 @@ _ENTRIES_PER_CALL = 2**16
 _AVERAGING, _LOOSEST = 30.0, 20_000.0
 # A slow point gets so many more sweeps in single precision, if only its density is wanted.
 _PATIENCE = 4
-# The core is watched in at least so many blocks, of at most 2 ** _BLOCK_BITS nodes.
+# The core is watched in blocks of up to 2 ** _BLOCK_BITS nodes, if that leaves so many of them.
 _BLOCKS, _BLOCK_BITS = 128, 4
 # Each thread keeps its memory, because fresh pages cost a tenth of a small solve. Large solves run
 # in threads of their own, which release it.
@@ -218,6 +218,7 @@ def _solve(
     memory: _Memory,
     results: _Found,
 ) -> None:
+    """Solve LANES points at a time, after a start in single precision for each two such halves."""
     graph, z, stop, found = bare(schedule), bare(points), bare(stop), bare(results)
     doubles, floats, singles, room, block_bits = bare(memory)
     earlier_w2, later_w2, rest = bare(single)
@@ -254,6 +255,7 @@ def _solve(
 
     for index in range(halves):
         half, starts_group = index % 2, has_core and index % 2 == 0
+        # A group needs the fields of both halves. This half comes last, so that its own remain.
         for other in range(index + starts_group, index - 1, -1):
             passes.inwards(graph, load(z, other), core, spare)
             if starts_group:
@@ -261,7 +263,7 @@ def _solve(
         if starts_group:
             probes, previous = past(singles, room.probes), past(singles, room.history)
             done, skipped = iteration.approach(rough, aim, stop, probes, previous, settled)
-        for row in range(graph.tree_slots, room.fields // ROW):
+        for row in range(graph.tree_slots, room.fields // ROW):  # to double precision, in place
             if half:
                 store(core.u, row, load(waiting, row - graph.tree_slots))
                 continue

@@ -2,7 +2,7 @@
 
 Nodes stand in a line (see `ordering`). A forward pass sends each node's messages to its later
 neighbours, and a backward pass to its earlier ones. A message is used up before the reply is
-sent, so both share one slot.
+sent, so both use one slot.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ class Schedule(NamedTuple):
     """A graph in visiting order: the nodes of trees, leaves first, and then the core.
 
     Most nodes of the core have no trees, and their field is slope × z less a small offset. They
-    share the rows 0 and 1 of the fields, which spares a sweep a fifth of its traffic.
+    all use the rows 0 and 1 of the fields, which spares a sweep a fifth of its traffic.
     """
 
     node: np.ndarray  # by position: the node's number in the graph, and its local term
@@ -69,7 +69,7 @@ def empty_schedule(node: np.ndarray, tree_nodes: int, slots: int) -> Schedule:
     n = node.size
     first, (row, owner) = np.zeros((3, n + 1), np.uint32), np.zeros((2, n + SHARED_ROWS), np.uint32)
     slot, w2 = np.zeros((2, slots + 2 * AHEAD), np.uint32), np.zeros((2, slots + 2 * AHEAD))
-    # The links to children and to earlier nodes share their slots and weights, one after the other.
+    # The links to children and to earlier nodes lie in the same arrays, one after the other.
     children, earlier = Links(first[0], slot[0], w2[0]), Links(first[1], slot[0], w2[0])
     links = children, earlier, Links(first[2], slot[1], w2[1])
     slope, offset, rest = np.zeros((3, n))
