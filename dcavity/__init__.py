@@ -10,9 +10,9 @@ from dcavity.errors import AccuracyWarning, DcavityError, InputError, SampleErro
 if TYPE_CHECKING:
     from dcavity import ensembles, laws
     from dcavity.density import spectral_density
+    from dcavity.density.infinite_size import infinite_size_density
+    from dcavity.density.peaks import peak_weights
     from dcavity.experiment import Experiment, load_experiment
-    from dcavity.infinite.density import infinite_size_density
-    from dcavity.peaks import peak_weights
     from dcavity.readers import read_matrix
     from dcavity.runner.run import run
     from dcavity.store import open_results
@@ -39,10 +39,10 @@ __all__ = [
 # Imported on first use, so that start-up pays for neither numba, Dask nor Zarr.
 _HOMES = {
     "Experiment": "experiment",
-    "infinite_size_density": "infinite.density",
+    "infinite_size_density": "density.infinite_size",
     "load_experiment": "experiment",
     "open_results": "store",
-    "peak_weights": "peaks",
+    "peak_weights": "density.peaks",
     "read_matrix": "readers",
     "run": "runner.run",
     "spectral_density": "density",

@@ -45,8 +45,8 @@ def infinite(
     This solves one population at each point and writes the result. For a store that can be resumed
     and extended, set n = inf and use `dcavity run`.
     """
+    from dcavity.density.infinite_size import infinite_size_density
     from dcavity.experiment import load_experiment
-    from dcavity.infinite.density import infinite_size_density
     from dcavity.output.files import check_destination, save
     from dcavity.runner.backends.base import Demand
     from dcavity.runner.backends.given import GivenScheduler

@@ -1,4 +1,4 @@
-"""The spectral density of one matrix."""
+"""The densities that need no store: of one matrix, of its Dirac peaks, and as N → ∞."""
 
 from dcavity.density.inputs import as_operator
 from dcavity.density.spectrum import spectral_density

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dcavity.density import as_operator
+from dcavity.density.inputs import as_operator
 from dcavity.density.spectrum import checked_grid, checked_request
 from dcavity.diagnostics import findings, surprises
 from dcavity.diagnostics.matrices import check_solution
