@@ -142,7 +142,7 @@ def _weigh_peaks(operator: Operator, request: Request) -> Solution:
 
 def _peak_widths(operator: Operator, narrow: Request) -> np.ndarray:
     """The ε for each position: wide enough to cover the rounding of its eigenvalues."""
-    epsilon, rounding = narrow.epsilon, _ABOVE_ROUNDING * np.finfo(float).eps
+    epsilon, rounding = narrow.epsilon, _ABOVE_ROUNDING * float(np.finfo(float).eps)
     is_single = narrow.peak_epsilon is None and operator.is_single_precision
     if is_single:
         rounding = _ABOVE_SINGLE_ROUNDING * float(np.finfo(np.float32).eps)
