@@ -63,8 +63,8 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -
     try:
         from dcavity.solvers.jit.cache import compile_with_cache
 
-        dispatcher = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
-        return compile_with_cache(dispatcher, signature)
+        options: dict[str, Any] = {**_OPTIONS, "no_cfunc_wrapper": True}
+        return compile_with_cache(numba.njit(**options)(function), signature)
     except Exception as error:
         compiled = numba.njit(signature, **_OPTIONS)(function)  # the kernel's own faults recur here
         _say_unsupported("kernel cache", "each process compiles anew", error)

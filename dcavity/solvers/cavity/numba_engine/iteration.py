@@ -108,7 +108,7 @@ def approach(
     probes: np.ndarray,
     previous: np.ndarray,
     settled: np.ndarray,
-) -> tuple[int, int]:
+) -> tuple[int, Any]:
     """Sweep until every lane has `settled`, as far as single precision can.
 
     Returns the sweeps that it took, and about how many it skipped by extrapolation.

@@ -5,7 +5,7 @@ So trees come first, from their leaves, and the core is ordered to give every no
 earlier neighbours as later ones. That halves the number of sweeps on a random graph.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def _order(
 
 
 @inline
-def _strip_leaves(work: _Work, n: int) -> int:
+def _strip_leaves(work: _Work, n: int) -> Any:
     """Line up the nodes outside the 2-core, leaves first. A rank is the degree that is left."""
     count = done = np.int64(0)
     for i in range(n):
