@@ -43,9 +43,19 @@ html_static_path = ["_static"]
 html_css_files = ["notebooks.css"]
 
 
-def link_the_pages(app, name, source):
+def include_outer_files(app, name, source):
+    """Show files from the folder above as pages, with their links as seen from this one."""
+    outer = {"start": "README.md", "contributing": "CONTRIBUTING.md"}
+    if name in outer:
+        app.env.note_dependency(path := Path(app.srcdir).parent / outer[name])
+        text = re.sub(r"\]\((?!\w+:|#)", "](../", path.read_text(encoding="utf-8"))
+        source[0] = text.replace("](../docs/", "](")
+    for page, file in outer.items():
+        source[0] = source[0].replace(f"](../{file}", f"]({page}.md")
+
+
+def make_the_sidebar(app, name, source):
     """Make the sidebar from the lists of index.md, which so stays plain Markdown."""
-    source[0] = source[0].replace("](../README.md", "](start.md")
     if name != "index":
         return
     for section in source[0].split("\n## ")[1:]:
@@ -98,7 +108,8 @@ def as_markdown(help_text):
 
 
 def setup(app):
-    app.connect("source-read", link_the_pages)
+    app.connect("source-read", include_outer_files)
+    app.connect("source-read", make_the_sidebar)
     app.connect("autodoc-process-docstring", keep_absolute_values)
     app.connect("autodoc-skip-member", hide_internals)
     app.add_directive("dcavity-commands", Commands)

@@ -293,11 +293,12 @@ def test_the_size_may_stand_in_a_comment(read, value):
         ([[0, 1], [0, 0]], "one triangle.*--symmetrize sum"),
         ([[1, 1j], [1j, 0]], "complex symmetric(?!.*--symmetrize)"),
         ([[0, 1], [1.00001, 0]], "rounding.*--symmetrize mean"),
-        ([[0, 1], [2, 0]], "directed.*--symmetrize.*changes the spectrum"),
+        ([[0, 1], [2, 0]], "reversible.*--symmetrize geometric"),
+        ([[0, 1, 0], [0, 0, 1], [1, 0, 0]], "directed.*--symmetrize.*changes the spectrum"),
         ([[0, 1], [1, 2], [2, 3]], "gram.*--format edges"),
     ],
 )
-def test_a_matrix_without_a_real_spectrum_is_refused_for_its_cause(matrix, message):
+def test_a_matrix_that_is_not_symmetric_is_refused_for_its_cause(matrix, message):
     with pytest.raises(InputError, match=message):
         spectral_density(matrix)
 
