@@ -92,8 +92,8 @@ def spectral_density(
     max_sweeps : int, optional
         The most cavity sweeps or Lanczos steps to spend on one point.
     probes : int, optional
-        The number of random vectors of the Lanczos method. By default as many as bring the
-        standard error to 0.7 % of the density.
+        The number of random vectors of the Lanczos method. By default as many as keep the
+        error within 1 % of the density.
     seed : int
         Seeds the random vectors of the Lanczos method, of `extremes` and of the check.
     progress : bool or callable

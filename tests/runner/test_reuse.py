@@ -123,7 +123,7 @@ def test_eigenvalues_outlive_a_change_of_method(monkeypatch, caplog):
     compute(study(diagonalize=True), "first")
     experiment = study(diagonalize=True, method="elimination")
     with monkeypatch.context() as patch:
-        patch.setattr("dcavity.runner.run.warm_up", lambda _: None)
+        patch.setattr("dcavity.runner.backends.in_process.warm_up", lambda _: None)
         patch.setattr(solving, "eigenvalues", None)
         assert compute(experiment, "new", reuse=["first"]).reused == {"in part": 6}
     assert 'it has method = "cavity"' in caplog.text
@@ -167,7 +167,9 @@ def test_a_released_store_is_reused():
     experiment = dcavity.load_experiment(json.loads(old.attrs["experiment"]))
     experiment = experiment.replace(ensemble=experiment.ensemble.at(c=[2.0, 3.0]))
     assert compute(experiment, "new", reuse=[released]).reused == {"whole": 3}
-    xr.testing.assert_equal(dcavity.open_results("new").sel(c=2), old.sel(c=2))
+    new = dcavity.open_results("new")
+    assert new.lam.values.tolist() == [-2, -2 / 3, 2 / 3, 2]  # the release rounded them otherwise
+    xr.testing.assert_equal(new.sel(c=2), old.sel(c=2).assign_coords(lam=new.lam))
 
 
 def test_a_released_store_cannot_give_a_variable_that_it_lacks(caplog):
