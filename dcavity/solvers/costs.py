@@ -10,7 +10,7 @@ An item is a node or a stored entry of the matrix.
 
 # Drawing a sample
 DRAW = 1e-3
-DRAW_ITEM = 1e-7
+DRAW_ITEM = 1.5e-7
 
 # The trials before a run
 TRIAL = 0.02  # for each point of a sweep
@@ -18,30 +18,30 @@ TRIAL_ITEM = 3e-7
 TRIAL_ON_AXIS = 0.04  # further, at ε = 0
 
 # The cavity method, for one item at one point
-CAVITY_MESSAGE = 3e-9
-CAVITY_SCIPY_MESSAGE = 2e-6
+CAVITY_MESSAGE = 5.9e-9
+CAVITY_SCIPY_MESSAGE = 6.6e-7
 
 # Elimination
-ELIMINATION = 1.5e-3
+ELIMINATION = 2.2e-3
 ELIMINATION_ITEM = 3e-7
 ELIMINATION_DISSECTED_ENTRY = 7e-7
 ELIMINATION_FRESH_BYTE = 5e-10
 # The rest is for each group of eight points.
 ELIMINATION_GROUP = 4e-5
-ELIMINATION_PRODUCT = 2.35e-9
-ELIMINATION_ENTRY = 4.3e-8  # of the factor L
-ELIMINATION_PAIRED_PRODUCT = 2.115e-8  # the same two with 32 digits
-ELIMINATION_PAIRED_ENTRY = 2.15e-7
+ELIMINATION_PRODUCT = 8.4e-9
+ELIMINATION_ENTRY = 8.3e-8  # of the factor L
+ELIMINATION_PAIRED_PRODUCT = 2.7e-8  # the same two with 32 digits
+ELIMINATION_PAIRED_ENTRY = 2.5e-7
 ELIMINATION_COMPLEX_PANEL = 4.4e-7
 ELIMINATION_LOCAL_NODE = 4e-8
-ELIMINATION_RESOLVENT_NODE = 1.1e-7
-ELIMINATION_LOCALIZATION_NODE = 1.7e-7
+ELIMINATION_RESOLVENT_NODE = 3.2e-7
+ELIMINATION_LOCALIZATION_NODE = 2.6e-7
 
 # Lanczos quadrature
 LANCZOS = 2e-3
 LANCZOS_SETUP_ENTRY = 6e-8
 LANCZOS_PILOT_ITEM = 5e-7
-LANCZOS_LEVEL = 2.2e-8  # of the continued fractions at one point
+LANCZOS_LEVEL = 4.3e-8  # of the continued fractions at one point
 LANCZOS_STRETCH = 4e-5  # in Python, between two stretches of steps
 # One entry in one step, while the vectors fit in the caches, as they outgrow them, and far beyond.
 LANCZOS_CACHED_ENTRY = 1e-9
@@ -59,20 +59,20 @@ EXACT_BAND_SQUARE, EXACT_BAND_CUBE = 1e-7, 3.8e-11
 EXACT_SINGULAR_SQUARE, EXACT_SINGULAR_CUBE = 7e-8, 1.6e-10
 EXACT_STATES_SQUARE, EXACT_STATES_CUBE = 6e-8, 1.8e-10
 # One level at one point.
-EXACT_TERM = 8e-9
-EXACT_RESOLVENT_TERM = 2e-8
+EXACT_TERM = 1.7e-8
+EXACT_RESOLVENT_TERM = 3.6e-8
 EXACT_LOCAL_TERM = 2e-8
 EXACT_LOCALIZATION_TERM = 4e-8
 
 # Extreme eigenvalues, for one product with the matrix
 EXTREMES_PRODUCT = 2e-5
-EXTREMES_ITEM = 3e-9
+EXTREMES_ITEM = 1.7e-9
 
 # Population dynamics, for each measured sweep with its part of the warm-up
-POPULATION_SWEEP = 3e-4
+POPULATION_SWEEP = 6.2e-4
 # For each member: its draws and its message at one point, for each neighbour,
-POPULATION_DRAW = 1.5e-8
-POPULATION_MESSAGE = 2e-9
+POPULATION_DRAW = 4.1e-8
+POPULATION_MESSAGE = 1.3e-9
 POPULATION_RESOLVENT = 2e-9
 POPULATION_GROWTH = 1e-8
 # and these at one point.
