@@ -2,7 +2,8 @@
 
     python analysis/benchmarks/campaign.py [CASES] [FIRST_SEED]
 
-The 560 cases take about three minutes on one core. Nothing in the table is a time.
+The 560 cases take about three minutes on one core. Nothing in the table is a time. After tuning
+the diagnostics on these graphs, take another first seed for the manual.
 """
 
 import argparse
@@ -37,7 +38,7 @@ def row(name, cases):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", type=int, nargs="?", default=560)
-    parser.add_argument("first_seed", type=int, nargs="?", default=0)
+    parser.add_argument("first_seed", type=int, nargs="?", default=50_000)
     arguments = parser.parse_args()
 
     found = {family: [] for family in FAMILIES}
