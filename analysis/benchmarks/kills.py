@@ -48,8 +48,15 @@ samples = 1
 seed = 3
 epsilon = [0.0, 0.05]
 diagonalize = true
+extremes = 2
+measure = "measuring:probe"
 ensemble = { kind = "poisson", n = 40, c = [2, 3] }
 grid = { start = -4.0, stop = 4.0, points = 8 }
+"""
+MEASURING = """
+def probe(matrix, rng):
+    vector = rng.normal(size=matrix.shape[0])
+    return {"energy": vector @ matrix @ vector}
 """
 SIZES = (20, 45, 70, 95, 120, 145, 170)
 SERVER = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
@@ -252,12 +259,13 @@ def main():
     options = parser.parse_args()
     rng, kills, checked, stores = random.Random(options.seed), Counter(), Counter(), 0
 
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, contextlib.chdir(name):
         folder = Path(name)
         (folder / "x.toml").write_text(EXPERIMENT)
+        (folder / "measuring.py").write_text(MEASURING)
         experiment = dcavity.load_experiment(folder / "x.toml").replace(samples=SIZES[-1])
         truth = complete(experiment, folder / "truth")
-        complete(experiment.replace(epsilon=0.0, diagonalize=False), folder / "older")
+        complete(experiment.replace(epsilon=0.0, diagonalize=False, measure=None), folder / "older")
         gc.freeze()  # or each child's collector would copy every page
         while kills.total() < options.kills:
             store, has_locks = folder / f"store-{stores}", stores % 2 == 0
