@@ -9,7 +9,6 @@ from network import ADDRESSES, NODES, said, sh, wait_until
 
 SCHEDULER = f"tls://{ADDRESSES['login']}:8786"
 RUN = ("dcavity", "run", "x.toml", "--scheduler", SCHEDULER, "-o")
-VICTIM = "node3"
 
 
 @pytest.fixture
@@ -31,20 +30,25 @@ def client(start, folder, monkeypatch):
     with Client(SCHEDULER, security=security, timeout=300, set_as_default=False) as client:
         client.wait_for_workers(3, timeout=300)
         yield client
-    sh("nft", "flush", "ruleset", host=VICTIM)
+    reconnect(*NODES)
 
 
-def drop(match=""):
-    """Have the victim lose, without a word, the packets that match."""
+def reconnect(*nodes):
+    for node in nodes:
+        sh("nft", "flush", "ruleset", host=node)
+
+
+def drop(node, match=""):
+    """Have a node lose, without a word, the packets that match."""
     sent = f"chain sent {{ type filter hook output priority 0; oif eth0 {match} drop; }}"
     received = f"chain received {{ type filter hook input priority 0; iif eth0 {match} drop; }}"
-    sh("nft", "-f", "-", host=VICTIM, text=f"table inet cut {{\n{sent}\n{received}\n}}\n")
+    sh("nft", "-f", "-", host=node, text=f"table inet cut {{\n{sent}\n{received}\n}}\n")
 
 
-def victim_has(tasks, name):
-    """Whether the victim has a task of this name in `tasks`, which are by worker."""
-    keys = [key for worker, each in tasks.items() if ADDRESSES[VICTIM] in worker for key in each]
-    return any(name in str(key) for key in keys)
+def nodes_with(name, tasks):
+    """The nodes that have a task of this name in `tasks`, which are by worker."""
+    workers = [worker for worker, keys in tasks.items() if any(name in str(key) for key in keys)]
+    return [node for node in NODES if any(ADDRESSES[node] in worker for worker in workers)]
 
 
 def test_a_whole_run(client, start, assert_undisturbed):
@@ -59,14 +63,17 @@ def test_a_whole_run(client, start, assert_undisturbed):
 def test_a_host_is_cut_off_for_a_minute(client, start, assert_undisturbed, store):
     Path("slow").touch()
     run = start("run", *RUN, store)
-    wait_until(lambda: victim_has(client.has_what(), "solve"), run)  # samples not yet written
-    if store != "out":  # and a write under way, which goes on once the host is back
-        drop("tcp dport 9000")
-        wait_until(lambda: victim_has(client.processing(), "write"), run)
-    drop()
+    # The victim holds samples that are not yet written.
+    victim = wait_until(lambda: nodes_with("solve", client.has_what()), run)[0]
+    if store != "out":  # or a write, which goes on once it is back; any node may be given that
+        for node in NODES:
+            drop(node, "tcp dport 9000")
+        victim = wait_until(lambda: nodes_with("write", client.processing()), run)[0]
+        reconnect(*set(NODES) - {victim})
+    drop(victim)
     time.sleep(60)
-    sh("nft", "flush", "ruleset", host=VICTIM)
-    wait_until(lambda: victim_has(client.processing(), "solve"), run)
+    reconnect(victim)
+    wait_until(lambda: victim in nodes_with("solve", client.processing()), run)
     Path("slow").unlink()
     assert run.wait(600) == 0
     assert "Remove worker" in said("scheduler")  # so the cut was long enough to matter
