@@ -7,6 +7,8 @@ import pytest
 from distributed import Client, Security
 from network import ADDRESSES, NODES, said, sh, wait_until
 
+from dcavity.runner.backends.tls import isolate_tls_errors
+
 SCHEDULER = f"tls://{ADDRESSES['login']}:8786"
 RUN = ("dcavity", "run", "x.toml", "--scheduler", SCHEDULER, "-o")
 
@@ -26,6 +28,7 @@ def client(start, folder, monkeypatch):
         # A worker that has lost its scheduler exits, and is started again as a service would be.
         worker = f"dask worker {SCHEDULER} --interface eth0 --nthreads 1 --no-dashboard"
         start(node, "sh", "-c", f"while :; do {worker}; sleep 1; done", host=node)
+    isolate_tls_errors(SCHEDULER)  # for this watching client; the run is another process
     security = Security(tls_ca_file=cert, tls_client_cert=cert, tls_client_key=key)
     with Client(SCHEDULER, security=security, timeout=300, set_as_default=False) as client:
         client.wait_for_workers(3, timeout=300)
