@@ -10,7 +10,7 @@ from dcavity.resources import require_memory
 from dcavity.solvers.cavity.convergence import MAX_SWEEPS
 from dcavity.solvers.cavity.graph import CavityGraph, Goal, Resolvent, build_graph
 from dcavity.solvers.groups import count_threads, solve_groups
-from dcavity.solvers.measures import NodeMeasures
+from dcavity.solvers.local import LocalVariables
 from dcavity.solvers.request import Arrays, Progress, Request
 
 # At ε = 0 every point moves by this much, in units of the weights: ordinary grids hit 0 and ±1,
@@ -110,7 +110,7 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
 
 def _measurer(operator: Operator, request: Request, unit: float) -> Callable[[Resolvent], Arrays]:
     """A function that reduces an engine's Δ_i to named arrays."""
-    n, by_node = operator.size, NodeMeasures(operator, request, unit)
+    n, by_node = operator.size, LocalVariables(operator, request, unit)
 
     def measure(solved: Resolvent) -> Arrays:
         with np.errstate(all="ignore"):

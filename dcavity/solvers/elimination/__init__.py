@@ -28,7 +28,7 @@ from dcavity.solvers.elimination.costs import (
 )
 from dcavity.solvers.elimination.graph import POINTS_AT_ONCE, distinct_points
 from dcavity.solvers.groups import count_threads, solve_groups
-from dcavity.solvers.measures import NodeMeasures
+from dcavity.solvers.local import LocalVariables
 from dcavity.solvers.methods import broadening_refusal
 from dcavity.solvers.request import Arrays, Progress, Request
 
@@ -162,7 +162,7 @@ def _solve_points(
 
 def _measurer(operator: Operator, request: Request, unit: float) -> Callable[[Group], Arrays]:
     """A function that reduces a group to named arrays."""
-    by_node, n = NodeMeasures(operator, request, unit), operator.size
+    by_node, n = LocalVariables(operator, request, unit), operator.size
 
     def measure(group: Group) -> Arrays:
         found = {"rho": group.trace.imag / n / (np.pi * unit)} | by_node(*group.delta)

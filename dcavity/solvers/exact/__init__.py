@@ -15,7 +15,7 @@ from dcavity.operators import Operator
 from dcavity.solvers.exact.costs import ROUNDING, cost, least_seconds, points_at_once
 from dcavity.solvers.exact.dense import States, eigenstates, spectra
 from dcavity.solvers.groups import solve_groups
-from dcavity.solvers.measures import NodeMeasures
+from dcavity.solvers.local import LocalVariables
 from dcavity.solvers.methods import broadening_refusal
 from dcavity.solvers.request import Arrays, Progress, Request
 
@@ -31,7 +31,7 @@ def settings(request: Request) -> dict[str, Any]:
 
 
 def solve(operator: Operator, request: Request, progress: Progress | None) -> Arrays:
-    measures = NodeMeasures(operator, request)
+    measures = LocalVariables(operator, request)
 
     def solve_group(start: int, end: int) -> Arrays:
         z = request.lam[start:end] - 1j * request.epsilon

@@ -23,7 +23,7 @@ from dcavity.resources import require_memory
 from dcavity.solvers.lanczos.costs import cost, holding, least_seconds, local_memory, nodes_to_run
 from dcavity.solvers.lanczos.probes import Sampler
 from dcavity.solvers.lanczos.quadrature import BLOCK, TRUNCATION, Quadrature, Report
-from dcavity.solvers.measures import NodeMeasures
+from dcavity.solvers.local import LocalVariables
 from dcavity.solvers.methods import broadening_refusal
 from dcavity.solvers.request import Arrays, Progress, Request
 
@@ -56,7 +56,7 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
         diagonal, log = _run_nodes(quadrature, part.size, places, meter.part(0, local_fraction))
         converged, steps = quadrature.converged, quadrature.steps
         if request.localization:
-            found = NodeMeasures(operator, request)(diagonal.real, diagonal.imag)
+            found = LocalVariables(operator, request)(diagonal.real, diagonal.imag)
     if request.nodes is not None:
         rows = np.searchsorted(nodes, request.nodes)
         found["rho_local"] = diagonal.imag[rows] / np.pi

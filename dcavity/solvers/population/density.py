@@ -31,7 +31,7 @@ from dcavity.solvers.jit.lanes import (
     splat,
     store,
 )
-from dcavity.solvers.measures import ln_rho_histogram
+from dcavity.solvers.local import ln_rho_histogram
 from dcavity.solvers.population.recursion import Recursion, Roots
 from dcavity.solvers.population.resonances import integrate_resonances
 from dcavity.solvers.population.series import drift, mean, mean_and_error

@@ -8,7 +8,7 @@ from dcavity.solvers.request import Arrays, Request
 from dcavity.variables import LN_RHO, LN_RHO_STEP
 
 
-class NodeMeasures:
+class LocalVariables:
     """Reduces every node's Δ_i at a batch of points to what a request asks of single nodes.
 
     The Δ_i may be those of the operator divided by `unit`.
