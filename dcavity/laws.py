@@ -1,9 +1,12 @@
 """Closed-form spectral densities, and the approximations that the cavity method improves on.
 
-Every function takes ``lam`` of any shape and returns ρ = Im g(λ − iε) / π in that shape, where g
-is the root that continues from g ≈ 1/z far below the real axis. With ``epsilon=0`` this is the
-continuous part: Dirac peaks are left out, and a band edge gives zero. With ``epsilon > 0`` the
+A law of the real line takes ``lam`` of any shape and returns ρ = Im g(λ − iε) / π in that shape,
+where g is the root that continues from g ≈ 1/z far below the real axis. With ``epsilon=0`` this is
+the continuous part: Dirac peaks are left out, and a band edge gives zero. With ``epsilon > 0`` the
 whole law, peaks included, is broadened by a Lorentzian of that half-width.
+
+`elliptic` and `oriented_regular` are densities per unit area of the complex plane, at the points
+``lam + 1j * lam_imag``.
 
 Rogers, Pérez Castillo, Kühn and Takeda (2008) name EMA, SDA and SEMA without formulas. The forms
 here follow from one effective variance for each kind of node. They were checked against
@@ -14,13 +17,23 @@ Monasson; Nagao and Tanaka).
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dcavity.errors import InputError
 
-__all__ = ["ema", "kesten_mckay", "marchenko_pastur", "sda", "sema", "wigner"]
+__all__ = [
+    "elliptic",
+    "ema",
+    "kesten_mckay",
+    "marchenko_pastur",
+    "oriented_regular",
+    "sda",
+    "sema",
+    "wigner",
+]
 
 Real = NDArray[np.float64]
 Complex = NDArray[np.complexfloating]
@@ -160,6 +173,66 @@ def sema(lam: ArrayLike, d: float, alpha: float, *, epsilon: float = 0.0) -> Rea
     return rho * ((z.imag < 0) | (z.real > 0))
 
 
+def elliptic(lam: ArrayLike, lam_imag: ArrayLike, correlation: float = 0, j: float = 1) -> Real:
+    """The elliptic law: uniform on an ellipse with half-axes J (1 + τ) and J (1 − τ).
+
+    It is the dense limit of a directed graph ensemble whose weights have mean zero.
+
+    Parameters
+    ----------
+    lam, lam_imag : array_like
+        The real and imaginary parts, which are broadcast together. For a map, pass the two
+        coordinates of a result, or arrays as ``lam`` and ``lam_imag[:, None]``.
+    correlation : float
+        τ, the correlation of A_ij with A_ji, strictly between −1 and 1. Zero gives the circular
+        law. In an ensemble with reciprocity r it is 2r / (1 + r) times the ensemble's correlation.
+    j : float
+        J² is the sum of the squared entries of a row, on average. At mean degree c, a row has
+        c (1 + r) / 2 entries.
+
+    Examples
+    --------
+    >>> elliptic([0, 1.4, 1.6], 0, correlation=0.5).round(4)
+    array([0.4244, 0.4244, 0.    ])
+    """
+    z, j = _in_plane(lam, lam_imag), _positive("j", j)
+    if not (_is_number(correlation) and abs(correlation) < 1):
+        raise InputError(
+            f"correlation must be one number strictly between -1 and 1, not {correlation!r}. "
+            "At -1 and 1 the eigenvalues lie on a line, and follow laws.wigner."
+        )
+    width, height = j * (1 + float(correlation)), j * (1 - float(correlation))
+    inside = np.hypot(z.real / width, z.imag / height) < 1
+    return np.where(inside, 1 / (np.pi * width * height), 0.0)
+
+
+def oriented_regular(lam: ArrayLike, lam_imag: ArrayLike, c: float) -> Real:
+    """The law of oriented regular graphs, (c − 1) c² / (π (c² − |z|²)²) within the radius √c.
+
+    Every node has exactly c edges in and c edges out, with weights 1 or ±1, as in a sum of c random
+    permutation matrices. ``Regular(reciprocity=0)`` is another ensemble: it fixes only the sum of
+    the two degrees.
+
+    Parameters
+    ----------
+    lam, lam_imag : array_like
+        As for `elliptic`.
+    c : float
+        The in-degree and out-degree, more than 1.
+
+    Examples
+    --------
+    >>> oriented_regular(0, [0, 1, 2], c=3).round(4)
+    array([0.0707, 0.0895, 0.    ])
+    """
+    radius, c = abs(_in_plane(lam, lam_imag)), _positive("c", c)
+    if c <= 1:
+        raise InputError(f"c must be more than 1, not {c:g}: at 1 the eigenvalues lie on a circle")
+    inside = radius < math.sqrt(c)
+    square = np.where(inside, radius, 0) ** 2
+    return np.where(inside, (c - 1) * c**2 / (np.pi * (c**2 - square) ** 2), 0.0)
+
+
 def _inverse_medium(z: Complex, c: float) -> Complex:
     """1 / g of the effective medium, whose cubic stays a cubic at z = 0."""
     # g = 1 / (z − c / (1/g − g)) maps the upper half-plane into itself, so it has at most one
@@ -206,16 +279,36 @@ def _divide(numerator: ArrayLike, denominator: ArrayLike) -> Complex:
 
 
 def _below_axis(lam: ArrayLike, epsilon: float) -> Complex:
-    values = np.asarray(lam)
+    return _finite("lam", lam) - 1j * _positive("epsilon", epsilon, or_zero=True)
+
+
+def _in_plane(lam: Any, lam_imag: Any) -> Complex:
+    real, imag = _finite("lam", lam), _finite("lam_imag", lam_imag)
+    if hasattr(lam, "dims") and hasattr(lam_imag, "dims"):  # xarray broadcasts by name
+        return np.asarray(1j * lam_imag + lam)
+    try:
+        return real + 1j * imag
+    except ValueError:
+        raise InputError(
+            f"lam and lam_imag have the shapes {real.shape} and {imag.shape}, which do not "
+            "broadcast. For a map, pass lam_imag[:, None]."
+        ) from None
+
+
+def _finite(name: str, numbers: ArrayLike) -> Real:
+    values = np.asarray(numbers)
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        raise InputError("lam must hold finite real numbers")
-    return values.astype(np.float64) - 1j * _positive("epsilon", epsilon, or_zero=True)
+        raise InputError(f"{name} must hold finite real numbers")
+    return values.astype(np.float64)
+
+
+def _is_number(value: Any) -> bool:
+    number = np.asarray(value)
+    return number.ndim == 0 and number.dtype.kind in "iuf" and bool(np.isfinite(number))
 
 
 def _positive(name: str, value: float, *, or_zero: bool = False) -> float:
-    number = np.asarray(value)
-    valid = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
-    if not valid or number < 0 or (number == 0 and not or_zero):
+    if not _is_number(value) or value < 0 or (value == 0 and not or_zero):
         wanted = "zero or positive" if or_zero else "positive"
         raise InputError(f"{name} must be one finite number, {wanted}, not {value!r}")
-    return float(number)
+    return float(value)

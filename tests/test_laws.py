@@ -132,3 +132,27 @@ def test_shapes(law, parameters):
 def test_bad_input_is_named(call, name):
     with pytest.raises(InputError, match=f"^{name} "):
         call()
+
+
+@pytest.mark.parametrize(
+    ("law", "parameters", "mean_square"),
+    [(laws.elliptic, (-0.4, 1.2), -0.4 * 1.2**2), (laws.oriented_regular, (3,), 0)],
+)
+def test_a_law_of_the_plane_has_mass_one_and_the_mean_of_z_squared(law, parameters, mean_square):
+    lam, lam_imag = np.arange(-2, 2, 0.01), np.arange(-2.5, 2.5, 0.01)
+    rho = law(xr.DataArray(lam, dims="lam"), xr.DataArray(lam_imag, dims="lam_imag"), *parameters)
+    assert_allclose(rho, law(lam, lam_imag[:, None], *parameters))
+    z = lam + 1j * lam_imag[:, None]
+    assert_allclose([rho.sum() / 1e4, (rho * z**2).sum() / 1e4], [1, mean_square], atol=2e-3)
+    with pytest.raises(InputError, match="broadcast"):
+        law(lam, lam_imag, *parameters)
+    with pytest.raises(InputError, match="lie on a"):
+        law(0, 0, 1)
+
+
+def test_a_sum_of_permutations_follows_the_law_of_oriented_regular_graphs():
+    rng = np.random.default_rng(0)
+    radii = abs(np.linalg.eigvals(sum(rng.permutation(np.eye(400)) for _ in range(2))))
+    r = np.linspace(0, 1.3, 1301)  # the edge at √2 is blurred at this size
+    within = np.cumsum(2 * np.pi * r * laws.oriented_regular(r, 0, c=2)) / 1000
+    assert_allclose((radii < r[:, None]).mean(axis=1), within, atol=0.04)

@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -81,7 +81,7 @@ class Ensemble(Settings):
         stride = len(points)
         for name, values in swept.items():
             stride //= len(values)
-            labels = tuple(getattr(points[k * stride], name) for k in range(len(values)))
+            labels = tuple(points[k * stride].parameters()[name] for k in range(len(values)))
             require_distinct(name, labels)
             held = self.__dict__ if name in self.__dict__ else self.__pydantic_extra__
             assert held is not None
@@ -103,6 +103,9 @@ class Ensemble(Settings):
         """Every parameter by name; a swept one is a tuple."""
         return self.__dict__ | dict(sorted((self.__pydantic_extra__ or {}).items()))
 
+    def __repr_args__(self) -> Iterable[tuple[str, Any]]:
+        return self.parameters().items()
+
     def settings(self) -> dict[str, Any]:
         """The ensemble as its TOML table."""
         return {"kind": self.kind} | {k: _as_setting(v) for k, v in self.parameters().items()}
@@ -117,9 +120,20 @@ class Ensemble(Settings):
         """Whether n is inf, so that a sample is a population of messages and not a matrix."""
         return getattr(self, "n", None) == math.inf
 
+    @property
+    def is_hermitian(self) -> bool:
+        """False if the parameters make some matrices non-Hermitian, at any point of the sweep.
+
+        Only a sample can tell what the function of a custom ensemble returns.
+        """
+        return True
+
     def at(self, **values: Any) -> Self:
         """The same ensemble with these parameters replaced."""
-        return type(self)(**self.parameters() | values)
+        changed = type(self)(**self.parameters() | values)
+        # A default that is passed on stays a default: some warnings ask what the user has set.
+        changed.model_fields_set.intersection_update(self.model_fields_set | values.keys())
+        return changed
 
     def points(self) -> Iterator[tuple[tuple[int, ...], Self]]:
         """Each combination of swept values: its position in the sweep, and its ensemble."""

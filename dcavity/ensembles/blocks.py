@@ -59,7 +59,7 @@ class PlantedPartition(_Blocks):
     c_in, c_out : float
         A pair is an edge with probability c_in / n within a block and c_out / n between blocks,
         so that the mean degree is (c_in + (blocks − 1) c_out) / blocks.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`.
     """
 
@@ -94,7 +94,7 @@ class BlockModel(_Blocks):
     affinity : list of list of float
         A symmetric matrix: nodes in blocks a and b are joined with probability
         affinity[a][b] / n. Kept as JSON text.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`.
     """
 

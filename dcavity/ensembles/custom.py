@@ -18,6 +18,8 @@ from dcavity.ensembles.base import Ensemble, Footprint
 from dcavity.errors import InputError
 
 _TRIAL_DRAWS = 3
+# Attributes that are younger than custom ensembles, so a user's parameter may already be so named.
+_SHARED_NAMES = {"is_hermitian"}
 
 
 class Custom(Ensemble):
@@ -60,7 +62,8 @@ class Custom(Ensemble):
     @model_validator(mode="after")
     def _storable(self) -> Self:
         for name, value in self._arguments().items():
-            if name in ("kind", "rng") or not name.isidentifier() or hasattr(type(self), name):
+            is_taken = name == "rng" or (hasattr(type(self), name) and name not in _SHARED_NAMES)
+            if is_taken or not name.isidentifier():
                 raise InputError(f"{name!r} cannot be the name of a parameter")
             if not (
                 isinstance(value, str | int) or (type(value) is float and math.isfinite(value))

@@ -56,7 +56,7 @@ class DegreeTable(ConfigurationModel):
         The number of nodes.
     table : dict
         The relative frequency of each degree, as in ``{1: 0.5, 3: 0.5}``. Kept as JSON text.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`.
     """
 
@@ -93,7 +93,7 @@ class PowerLaw(ConfigurationModel):
         The exponent γ.
     k_min, k_max : int
         The smallest and the largest degree.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`.
     """
 

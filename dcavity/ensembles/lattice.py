@@ -37,7 +37,7 @@ class Lattice(_Loopy):
         Whether opposite faces are joined.
     dilution : float
         The probability that a bond is absent.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`. The clean lattice has ``weights="unit"``.
 
     Examples
@@ -98,7 +98,7 @@ class WattsStrogatz(_Loopy):
         The mean degree, an even number.
     rewiring : float
         The probability that an edge is rewired.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`.
     """
 

@@ -19,7 +19,7 @@ class Poisson(GraphEnsemble):
         The number of nodes.
     c : float
         The mean degree.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`.
 
     Examples

@@ -26,7 +26,7 @@ class Regular(GraphEnsemble):
         The number of nodes.
     c : int
         The degree. The product n c must be even.
-    weights, scale, disorder, width, operator, component
+    weights, scale, disorder, width, operator, component, reciprocity, correlation
         As for every graph ensemble: see `GraphEnsemble`.
     """
 
