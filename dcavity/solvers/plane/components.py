@@ -1,0 +1,208 @@
+"""A square matrix as its strong components, whose eigenvalues together are the matrix's.
+
+Entries between components change no eigenvalue, but they make chains along which rounding or η
+would scatter the eigenvalues. So they are dropped before anything else is done.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from dcavity.errors import InputError
+from dcavity.operators import _LARGEST, _SMALLEST, OPERATORS, _canonical, _require_range
+from dcavity.resources import require_memory
+from dcavity.solvers.request import require_choice
+
+PLANE_OPERATORS = ("matrix", "laplacian")
+
+_STACKED = 32  # components of up to so many nodes are diagonalised many at a time
+_STACK_ENTRIES = 2**21
+_ROUNDING = 1e-14  # of a matrix that is Hermitian but for the last digits
+_REVERSIBLE = 1e-13  # the same for the logarithms of a balance, relative to their size
+
+
+def square_matrix(matrix: Any, operator: str = "matrix") -> sp.csr_array:
+    """Validate a sparse or dense `matrix`, which is never modified, and form A or D − A.
+
+    D holds the row sums of A, so that −(D − A) generates the Markov process with the rates A_ij.
+    """
+    require_choice("operator", operator, OPERATORS)
+    if operator not in PLANE_OPERATORS:
+        raise InputError(
+            f"operator = {operator!r} has no meaning in the complex plane. "
+            f"Choose from: {', '.join(PLANE_OPERATORS)}."
+        )
+    result = _canonical(matrix)
+    rows, columns = result.shape
+    if rows != columns:
+        raise InputError(
+            f"the matrix is {rows} × {columns}, and only a square one has eigenvalues."
+        )
+    _require_range(result, _SMALLEST, _LARGEST)
+    if operator == "laplacian":
+        edges = off_diagonal(result)  # a self-loop cancels, and would only add rounding
+        return _canonical(sp.diags_array(edges.sum(axis=1)) - edges)
+    return result
+
+
+def off_diagonal(matrix: sp.csr_array) -> sp.csr_array:
+    """The matrix without its diagonal."""
+    return sp.csr_array(matrix - sp.diags_array(matrix.diagonal()))
+
+
+class Components:
+    """The strong components of a matrix, from the smallest to the largest.
+
+    It keeps the eigenvalues that it has found, so that several solves and their checks share them.
+    """
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.size = int(matrix.shape[0])
+        self.count, labels = csgraph.connected_components(_pattern(matrix), connection="strong")
+        sizes = np.bincount(labels)
+        order = np.lexsort((labels, sizes[labels]))
+        position = np.empty(self.size, matrix.indices.dtype)
+        position[order] = np.arange(self.size)
+        entries = matrix.tocoo()
+        inside = labels[entries.row] == labels[entries.col]
+        places = position[entries.row[inside]], position[entries.col[inside]]
+        self.given = sp.csr_array((entries.data[inside], places), shape=matrix.shape)
+        self.sizes = np.sort(sizes)
+        self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
+        self._eigenvalues = np.empty(0, complex)
+        self.diagonalised = 0  # the number of components whose eigenvalues are known
+
+    def up_to(self, size: float) -> int:
+        """The number of components with at most `size` nodes."""
+        return int(np.searchsorted(self.sizes, size, "right"))
+
+    def block(self, first: int, stop: int | None = None, *, balanced: bool = True) -> sp.csr_array:
+        """The block-diagonal matrix of these components, by default of the first alone."""
+        start, end = self.starts[first], self.starts[first + 1 if stop is None else stop]
+        return (self.balanced if balanced else self.given)[start:end, start:end]
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The component of each node."""
+        return np.repeat(np.arange(self.count), self.sizes)
+
+    @cached_property
+    def is_tree(self) -> np.ndarray:
+        """Whether each component has no loops, apart from the two directions of an edge."""
+        edges = _pattern(off_diagonal(self.given))
+        ends = np.add.reduceat(np.diff((edges + edges.T).indptr), self.starts[:-1])
+        return ends == 2 * (self.sizes - 1)
+
+    @cached_property
+    def balanced(self) -> sp.csr_array:
+        """A similar matrix, with |A_ij| = |A_ji| wherever a diagonal scaling can achieve that.
+
+        It can on trees and on reversible Markov chains. A long chain with unequal hoppings then
+        keeps its eigenvalues, which rounding would otherwise scatter.
+        """
+        given, reverse = self.given, self.given.T.tocsr()
+        one_way = (_pattern(given) - _pattern(reverse)).tocoo()
+        is_two_way = np.ones(self.count, bool)
+        is_two_way[self.labels[one_way.row]] = False
+        nodes = np.flatnonzero((is_two_way & (self.sizes > 1))[self.labels])
+        if not nodes.size:
+            return given
+        # These two have the same pattern, so their entries pair up.
+        forth, back = given[nodes][:, nodes], reverse[nodes][:, nodes]
+        labels, rows = self.labels[nodes], np.repeat(np.arange(nodes.size), np.diff(forth.indptr))
+        ratios = (np.log(abs(forth.data)) - np.log(abs(back.data))) / 2
+        if not ratios.any():
+            return given
+        level = _levels(sp.csr_array((ratios, forth.indices, forth.indptr)), labels)
+        misfit = abs(ratios - level[forth.indices] + level[rows])
+        is_two_way[labels[rows[misfit > _REVERSIBLE * (10 + abs(level[rows]))]]] = False
+        even = np.sign(forth.data) * np.sqrt(abs(forth.data) * abs(back.data))
+        is_changed = is_two_way[labels[rows]] & (ratios != 0)
+        result = given.copy()
+        is_among_nodes = np.repeat(np.isin(np.arange(self.size), nodes), np.diff(given.indptr))
+        result.data[is_among_nodes] = np.where(is_changed, even, forth.data)
+        return result
+
+    def eigenvalues(self, count: int) -> np.ndarray:
+        """The eigenvalues of the first `count` components, in the order of the components."""
+        found, first = [self._eigenvalues], self.diagonalised
+        while first < count:
+            size = int(self.sizes[first])
+            if size > _STACKED:
+                stop = first + 1
+                found.append(dense_eigenvalues(self.block(first)))
+            else:
+                stop = min(count, self.up_to(size), first + _STACK_ENTRIES // size**2)
+                found.append(np.linalg.eigvals(stacked(self.block(first, stop), size)).ravel())
+            first = stop
+        self._eigenvalues, self.diagonalised = np.concatenate(found), first
+        return self._eigenvalues[: self.starts[count]]
+
+
+def stacked(blocks: sp.csr_array, size: int) -> np.ndarray:
+    """The dense blocks of a block-diagonal matrix whose blocks all have this size."""
+    entries = blocks.tocoo()
+    stack = np.zeros((blocks.shape[0] // size, size, size), blocks.dtype)
+    stack[entries.row // size, entries.row % size, entries.col % size] = entries.data
+    return stack
+
+
+def as_hermitian(block: sp.csr_array) -> tuple[complex, complex, sp.csr_array] | None:
+    """(c, u, H) with `block` = c + u H, H Hermitian and u = 1 or i, if there are such.
+
+    The eigenvalues then lie exactly on a horizontal or a vertical line.
+    """
+    corner, identity = complex(block[0, 0]), sp.eye_array(block.shape[0], format="csr")
+    for shift, turn in ((1j * corner.imag, 1), (corner.real, 1j)):
+        turned = (block - shift * identity if shift else block) / turn
+        if (abs(turned - turned.conj().T) - _ROUNDING * abs(turned)).max() <= 0:
+            return shift, turn, _canonical((turned + turned.conj().T) / 2)
+    return None
+
+
+def dense_eigenvalues(block: sp.csr_array) -> np.ndarray:
+    """All eigenvalues of one component."""
+    size = block.shape[0]
+    what = f"diagonalising a strong component of {size:,} nodes"
+    advice = "The cavity method and `extremes` need no dense matrix."
+    line = as_hermitian(block)
+    require_memory((line[2] if line else block).dtype.itemsize * size**2, what, advice)
+    options = {"overwrite_a": True, "check_finite": False}
+    if line is None:
+        # In these units LAPACK need not rescale the matrix itself.
+        unit = 2.0 ** np.frexp(abs(block.data).max())[1]
+        return unit * scipy.linalg.eigvals((block / unit).toarray(order="F"), **options)
+    shift, turn, hermitian = line
+    levels = scipy.linalg.eigvalsh(hermitian.toarray(order="F"), **options)
+    if turn == 1j and not np.iscomplexobj(block.data):  # exact conjugate pairs
+        levels = (levels - levels[::-1]) / 2
+    return shift + turn * levels + 0j
+
+
+def spanning_forest(edges: sp.csr_array, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes in breadth-first order and their parents. A component's root is its own parent."""
+    size, roots = labels.size, np.unique(labels, return_index=True)[1]
+    # One more node, which leads to every root, lets one search cover all components.
+    indices = np.concatenate([edges.indices, roots]).astype(np.int32)
+    indptr = np.append(edges.indptr, indices.size).astype(np.int32)
+    joined = sp.csr_array((np.ones(indices.size), indices, indptr), shape=(size + 1, size + 1))
+    order, parent = csgraph.breadth_first_order(joined, size)
+    parent[roots] = roots
+    return order[1:], parent[:size]
+
+
+def _levels(steps: sp.csr_array, labels: np.ndarray) -> np.ndarray:
+    """The sum of `steps` along a path from its component's root to each node."""
+    parent = spanning_forest(steps, labels)[1]
+    level = steps[parent, np.arange(parent.size)]
+    while (parent != parent[parent]).any():  # each round doubles the length of the paths
+        level, parent = level + level[parent], parent[parent]
+    return level
+
+
+def _pattern(matrix: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
