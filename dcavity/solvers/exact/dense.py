@@ -16,7 +16,15 @@ from dcavity.solvers.exact.lapack import (
     zeros,
 )
 
-__all__ = ["States", "broaden", "eigenstates", "eigenvalues", "eigenvalues_cost", "spectra"]
+__all__ = [
+    "States",
+    "broaden",
+    "dense_matrix",
+    "eigenstates",
+    "eigenvalues",
+    "eigenvalues_cost",
+    "spectra",
+]
 
 
 class States(NamedTuple):
@@ -38,9 +46,9 @@ def spectra(operator: Operator) -> list[np.ndarray]:
     found = [np.linalg.eigvalsh(stack) for _, stack in operator.derived(components).stacks]
     for rest, known, centre in operator.derived(cores):
         if centre is None:
-            found.append(np.concatenate([known, hermitian_levels(_dense(rest))]))
+            found.append(np.concatenate([known, hermitian_levels(dense_matrix(rest))]))
         else:
-            values = singular_values(_dense(rest))
+            values = singular_values(dense_matrix(rest))
             found.append(np.concatenate([known, centre - values, centre + values]))
     return found
 
@@ -49,7 +57,7 @@ def eigenstates(operator: Operator) -> list[States]:
     """All eigenvalues, with the weights of their states on the nodes."""
     _require_room(operator, vectors=True)
     stacks, large = operator.derived(components)
-    found = [States(nodes, *levels_and_weights(_dense(part))) for nodes, part in large]
+    found = [States(nodes, *levels_and_weights(dense_matrix(part))) for nodes, part in large]
     for nodes, stack in stacks:
         levels, vectors = np.linalg.eigh(stack)
         found.append(States(nodes, levels, np.abs(vectors) ** 2))
@@ -65,8 +73,11 @@ def _require_room(operator: Operator, *, vectors: bool) -> None:
     )
 
 
-def _dense(operator: Operator) -> np.ndarray:
-    """X Xᴴ is built in strips, because the sparse product can outweigh the dense one."""
+def dense_matrix(operator: Operator) -> np.ndarray:
+    """The operator as a dense matrix.
+
+    X Xᴴ is built in strips, because the sparse product can outweigh the dense one.
+    """
     matrix, side = operator.matrix, operator.size
     dense = zeros(side, side if operator.gram else matrix.shape[1], matrix.dtype)
     if not operator.gram:

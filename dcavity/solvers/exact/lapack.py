@@ -166,6 +166,11 @@ def _routine(name: str) -> tuple[Any, int]:
     return prototype(_capsule_address(capsule, signature)), count
 
 
+def address(name: str) -> int:
+    """Where a routine of BLAS or LAPACK lies in this process, for a kernel to call it."""
+    return int(ctypes.cast(_routine(name)[0], ctypes.c_void_p).value or 0)
+
+
 def call(name: str, *arguments: Any) -> None:
     """Call the routine that suits the first array: "symm" is dsymm, or zhemm if it is complex.
 
