@@ -8,7 +8,7 @@ import dcavity
 
 LAYERS = [
     {"variables"},
-    {"operators", "settings", "resources", "console", "errors"},
+    {"operators", "settings", "resources", "console", "errors", "user_code"},
     {"solvers"},
     {"ensembles", "readers", "laws"},
     {"infinite"},

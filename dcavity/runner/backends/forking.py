@@ -1,5 +1,6 @@
 """Child processes that begin with all that this one has imported and compiled."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -12,17 +13,35 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+_PR_SET_PDEATHSIG = 1  # of <linux/prctl.h>
+
+
+def end_with_parent(pipe: int) -> None:
+    """End this process when its parent does, however that dies. The parent holds the pipe open.
+
+    The thread that waits for the pipe to close needs the GIL, which a compiled loop may keep for
+    ever. So on Linux the kernel is asked too. It acts when the parent's starting thread ends.
+    """
+
+    def wait_for_the_pipe() -> None:
+        os.read(pipe, 1)
+        os._exit(0)
+
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    threading.Thread(target=wait_for_the_pipe, daemon=True).start()
+
 
 def can_fork() -> bool:
-    """On macOS the system's libraries do not survive a fork, and a notebook has threads."""
+    """Whether a fork is safe. It is not on macOS, nor with threads, such as a notebook has."""
     return sys.platform == "linux" and threading.active_count() == 1
 
 
 def was_alone() -> bool:
-    """Just after a fork: whether no library had a thread, which may have held a lock.
+    """Whether the fork just made met no thread of a library, which might have held a lock.
 
-    Those that are ready for a fork, such as OpenBLAS, end their threads just before it. So this
-    cannot be asked in advance.
+    Libraries that are ready for a fork, such as OpenBLAS, end their threads just before it. So
+    this cannot be asked in advance.
     """
     for _ in range(5):
         with suppress(OSError):  # a thread that has ended stays listed for a moment
@@ -91,7 +110,7 @@ def meanwhile(function: Callable[[], object]) -> Iterator[None]:
     """Call a function silently in a child, until the block ends. It is of use to fill a cache."""
 
     def call(pipe: int) -> None:
-        threading.Thread(target=lambda: (os.read(pipe, 1), os._exit(0)), daemon=True).start()
+        end_with_parent(pipe)
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         function()

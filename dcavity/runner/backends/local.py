@@ -11,11 +11,9 @@ Otherwise each is a fresh interpreter, which takes a few seconds longer.
 import asyncio
 import logging
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -43,7 +41,7 @@ from dcavity.runner.backends.cluster import (
     own_scheduler,
     silenced,
 )
-from dcavity.runner.backends.forking import Forked, can_fork, meanwhile, was_alone
+from dcavity.runner.backends.forking import Forked, can_fork, end_with_parent, meanwhile, was_alone
 from dcavity.runner.worker import ONE_THREAD
 from dcavity.sample import warm_up
 
@@ -51,8 +49,8 @@ logger = logging.getLogger("dcavity")
 
 # Ctrl-C reaches the whole process group, and only the coordinator should answer it.
 _WORKER = (
-    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[2:]; "
-    "from dcavity.runner.backends.local import serve; serve(sys.argv[1], 0)"
+    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
+    "from dcavity.runner.backends.local import serve; serve(0)"
 )
 _SILENT_SECONDS = 5.0
 
@@ -90,22 +88,23 @@ class Local(Backend):
         cores = min(self._workers or cores, cores)
         experiment = self._experiment
         with ExitStack() as stack:
-            scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dcavity-"))
             processes: list[_Process] = []
             stack.callback(_kill, processes)
             # A user's function may rely on state that a fork breaks or copies, such as the threads
             # of OpenMP or numpy's global generator.
             if can_fork() and not experiment.functions:
-                (_warm_up_on_two_cores if cores > 1 else warm_up)(experiment)
-                _fork(processes, workers, scratch)
+                if cores > 1:
+                    _compile_on_two_cores(experiment)
+                warm_up(experiment)
+                _fork(processes, workers)
             if not processes:
-                processes.extend(_spawn(scratch) for _ in range(workers))
+                processes.extend(_spawn() for _ in range(workers))
                 warm_up(experiment)  # compile once, while they start
             # The cluster itself sees whether a silent worker is dead, or the laptop has slept.
             options = {"host": LOOPBACK, "port": 0, "worker_ttl": "30d"}
             client = stack.enter_context(own_scheduler(dashboard=self._dashboard, **options))
             stack.callback(_kill, processes)  # now first, or the scheduler would wait for them
-            yield LocalCluster(client, self._timeout, processes, cores, scratch)
+            yield LocalCluster(client, self._timeout, processes, cores)
 
 
 class LocalCluster(Cluster):
@@ -115,11 +114,10 @@ class LocalCluster(Cluster):
         timeout: float | None,
         processes: list[_Process],
         cores: int,
-        scratch: str,
     ) -> None:
         super().__init__(client, timeout)
         self.cores, self.threads = cores, len(processes)
-        self._processes, self._scratch = processes, scratch
+        self._processes = processes
         self._ever_connected = False
         self._deaths = 0
         self._last_active: dict[int, tuple[float, float]] = {}  # by pid: its CPU time, and when
@@ -134,7 +132,7 @@ class LocalCluster(Cluster):
                     raise DcavityError(f"local workers end with code {code} on starting.")
                 logger.warning("A worker ended with code %d. Starting another.", code)
                 _kill([process])
-                self._processes[number] = _spawn(self._scratch)
+                self._processes[number] = _spawn()
                 self._introduce(self._processes[number])
         connected = super().tend(demand)
         self._ever_connected |= connected
@@ -143,7 +141,7 @@ class LocalCluster(Cluster):
         return connected
 
     def check_workers(self, demand: Demand) -> None:
-        """They run this very installation, and `Local.capacity` has seen to their memory."""
+        """Check nothing: they run this installation, and `Local.capacity` saw to their memory."""
 
     def _introduce(self, process: _Process) -> None:
         assert process.stdin is not None
@@ -151,7 +149,7 @@ class LocalCluster(Cluster):
             process.stdin.write(self.client.scheduler.address.encode())
 
     def _kill_frozen(self) -> None:
-        """A silent worker may be in a long call that holds the GIL, but then it uses a core."""
+        """Kill workers that neither answer nor use a core, as a long call with the GIL would."""
         silent = {each.name for each in self.workers if each.silent_seconds > _SILENT_SECONDS}
         now = time.monotonic()
         for process in (each for each in self._processes if str(each.pid) in silent):
@@ -164,7 +162,7 @@ class LocalCluster(Cluster):
                 process.kill()
 
 
-def _warm_up_on_two_cores(experiment: Experiment) -> None:
+def _compile_on_two_cores(experiment: Experiment) -> None:
     """With an empty cache, a child compiles the small kernels while this compiles the largest."""
     if experiment.method == "cavity" and experiment.engine == "numba" and not experiment.has_limit:
         from dcavity.solvers.cavity.numba_engine import compile_sweeps
@@ -175,15 +173,14 @@ def _warm_up_on_two_cores(experiment: Experiment) -> None:
 
         with meanwhile(use_the_small_ones):
             compile_sweeps()
-    warm_up(experiment)
 
 
-def _fork(processes: list[Any], count: int, scratch: str) -> None:
+def _fork(processes: list[Any], count: int) -> None:
     """Add `count` forked workers, or none if that turns out to be unsafe."""
 
     def work(pipe: int) -> None:
         os.environ.update(ONE_THREAD)
-        serve(scratch, pipe)
+        serve(pipe)
 
     while can_fork() and len(processes) < count:
         processes.append(Forked(work, processes))
@@ -191,13 +188,13 @@ def _fork(processes: list[Any], count: int, scratch: str) -> None:
         _kill(processes)
 
 
-def _spawn(scratch: str) -> _Process:
-    command = [sys.executable, "-c", _WORKER, scratch, *map(str, sys.path)]
+def _spawn() -> _Process:
+    command = [sys.executable, "-c", _WORKER, *map(str, sys.path)]
     return subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, env=os.environ | ONE_THREAD)
 
 
 def _kill(processes: list[_Process]) -> None:
-    """Killing is safe at any moment, and needs no sample to finish first."""
+    """Kill the workers and empty the list. This is safe at any moment, even within a sample."""
     for process in processes:
         process.kill()
     while processes:
@@ -207,30 +204,28 @@ def _kill(processes: list[_Process]) -> None:
         process.stdin.close()
 
 
-def serve(scratch: str, pipe: int) -> NoReturn:
+def serve(pipe: int) -> NoReturn:
     """Be a worker until the coordinator is gone."""
 
-    def end_with_coordinator() -> None:
-        os.read(pipe, 1)
-        shutil.rmtree(scratch, ignore_errors=True)
-        os._exit(0)
-
     async def work() -> None:
-        async with Worker(
-            address,
-            name=str(os.getpid()),
-            nthreads=1,
-            host=LOOPBACK,
-            dashboard_address=f"{LOOPBACK}:0",
-            local_directory=scratch,
-            memory_limit=0,
-            death_timeout=60,
-        ) as worker:
+        # Dask wants a folder, but with no memory limit keeps nothing there. It goes at once,
+        # because a worker that is killed could not remove it later.
+        with tempfile.TemporaryDirectory(prefix="dcavity-", ignore_cleanup_errors=True) as scratch:
+            worker = Worker(
+                address,
+                name=str(os.getpid()),
+                nthreads=1,
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                local_directory=scratch,
+                memory_limit=0,
+                death_timeout=60,
+            )
+        async with worker:
             await worker.finished()
 
-    if not (address := os.read(pipe, 1024).decode()):
-        end_with_coordinator()
-    threading.Thread(target=end_with_coordinator, daemon=True).start()
-    with dask.config.set(QUIET), silenced():
-        asyncio.run(work())
+    if address := os.read(pipe, 1024).decode():
+        end_with_parent(pipe)
+        with dask.config.set(QUIET), silenced():
+            asyncio.run(work())
     os._exit(0)  # without waiting for a sample that nobody will collect

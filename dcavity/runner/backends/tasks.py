@@ -1,16 +1,15 @@
 """The tasks that Dask workers run, and how a run's assignment reaches each worker once."""
 
 import errno
+import io
 import itertools
 import os
-import pickle
 import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, TypeVar
 
 from distributed import Client, Worker, WorkerPlugin, get_worker
@@ -19,7 +18,7 @@ import dcavity
 from dcavity.errors import DcavityError, InputError
 from dcavity.resources import cpu_seconds
 from dcavity.runner.backends import internals
-from dcavity.runner.backends.sending import pack
+from dcavity.runner.backends.sending import Parcel
 from dcavity.runner.backends.tls import isolate_tls_errors
 from dcavity.runner.worker import Assignment, Report, Solved
 from dcavity.store.chunks import Chunk, Point
@@ -64,8 +63,10 @@ class Delivery(WorkerPlugin):
 
     def __init__(self, assignment: Assignment) -> None:
         self.name = f"dcavity-{uuid.uuid4().hex}"
-        self._version, self._folder = _VERSION, str(Path.cwd())
-        self._content: bytes | Assignment = pack(assignment)
+        self._version = _VERSION
+        self._parcel = Parcel(assignment)
+        self._has_user_code = bool(assignment.experiment.functions)
+        self._assignment: Assignment | None = None
         self._sees_store = False
 
     def setup(self, worker: Worker) -> None:
@@ -75,21 +76,28 @@ class Delivery(WorkerPlugin):
         self._cpu: tuple[float, float] | None = None  # a time, and the CPU time until then
         self._is_computing = True
         worker.metrics[self.name] = self._activity
+        # Workers are killed and not asked to exit, so a user's print must not wait in a buffer.
+        if isinstance(sys.stdout, io.TextIOWrapper) and not self._parcel.is_at_home:
+            with suppress(OSError, ValueError):
+                sys.stdout.reconfigure(line_buffering=True)
 
     def teardown(self, worker: Worker) -> None:
         worker.metrics.pop(self.name, None)
+        self._parcel.withdraw()
+
+    def user_code(self, *, wait: bool = True) -> AbstractContextManager[None]:
+        """The context in which the user's functions are loaded and called."""
+        return self._parcel.in_use(wait=wait) if self._has_user_code else nullcontext()
 
     def open(self) -> Assignment:
+        """The assignment, once this worker is known to be fit. Call it within `user_code`."""
         # Workers that join during a run have missed the checks made before it.
         if self._version != _VERSION:
             raise InputError(f"a worker has dcavity {_VERSION}, not {self._version}.")
         with self._lock:
-            if isinstance(self._content, bytes):
-                if self._folder not in sys.path:
-                    sys.path.append(self._folder)
-                self._content = pickle.loads(self._content)
-            assignment = self._content
-            assert isinstance(assignment, Assignment)
+            if self._assignment is None:
+                self._assignment = self._parcel.unpack()
+            assignment = self._assignment
             if not self._sees_store:
                 _require_visible(assignment.store.files, f"{_RUNS}/{self.name}")
                 for source in assignment.sources:
@@ -101,9 +109,12 @@ class Delivery(WorkerPlugin):
     def working(self, key: Any) -> Iterator[Assignment]:
         self._running[key] = time.monotonic()
         try:
-            yield self.open()
+            with self.user_code():
+                yield self.open()
         finally:
             self._running.pop(key, None)
+            with suppress(AttributeError, OSError, ValueError):  # there may be no stream
+                sys.stdout.flush()  # a last line without a newline
 
     def _activity(self, _: Worker) -> tuple[list[Any], bool]:
         """For each heartbeat: the run's tasks under way here, and whether they use a processor."""
@@ -189,8 +200,10 @@ def _working(run: str) -> AbstractContextManager[Assignment]:
 
 def check(run: str, dask_worker: Worker) -> None:
     """Raise unless this worker can take part in the run."""
-    with suppress(StoreAccessError):  # its tasks will try again
-        _delivery(dask_worker, run).open()
+    delivery = _delivery(dask_worker, run)
+    # This is Dask's event loop, which must not wait. The run's tasks will try again.
+    with suppress(StoreAccessError, BlockingIOError), delivery.user_code(wait=False):
+        delivery.open()
 
 
 def solve(indices: Sequence[int], *, order: Order) -> Solved:
@@ -208,7 +221,8 @@ def solve_suspect(indices: Sequence[int], *, order: Order) -> Solved:
 
     Dask blames every task that a dead worker held. The count finds the one that was running.
     """
-    files = _delivery(get_worker(), order.run).open().store.files
+    with _working(order.run) as assignment:
+        files = assignment.store.files
     key = "-".join(map(str, (f"{_RUNS}/{order.run}", *order.point, *indices)))
     attempts = _patiently(lambda: files.read(key)) or b""
     if len(attempts) >= MAX_CRASHES:
