@@ -25,7 +25,7 @@ from dcavity.errors import InputError
 from dcavity.solvers.plane.cells import cell_areas, cell_edges, count_in_cells
 from dcavity.solvers.plane.components import PLANE_OPERATORS, Components, square_matrix
 from dcavity.solvers.plane.costs import cost
-from dcavity.solvers.plane.density import cell_density
+from dcavity.solvers.plane.density import by_cavity, cell_density
 from dcavity.solvers.plane.request import METHODS, PlaneRequest, refusal
 from dcavity.solvers.plane.rightmost import rightmost_eigenvalues
 from dcavity.solvers.request import Arrays, Progress
@@ -37,6 +37,7 @@ __all__ = [
     "Components",
     "PlaneRequest",
     "Solution",
+    "by_cavity",
     "cell_areas",
     "cell_edges",
     "cost",

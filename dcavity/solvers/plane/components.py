@@ -74,6 +74,7 @@ class Components:
         self.sizes = np.sort(sizes)
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
         self._eigenvalues = np.empty(0, complex)
+        self._alone: dict[int, np.ndarray] = {}
         self.diagonalised = 0  # the number of components whose eigenvalues are known
 
     def up_to(self, size: float) -> int:
@@ -127,6 +128,12 @@ class Components:
         result.data[is_among_nodes] = np.where(is_changed, even, forth.data)
         return result
 
+    def eigenvalues_of(self, component: int) -> np.ndarray:
+        """The eigenvalues of one component."""
+        if component not in self._alone:
+            self._alone[component] = dense_eigenvalues(self.block(component))
+        return self._alone[component]
+
     def eigenvalues(self, count: int) -> np.ndarray:
         """The eigenvalues of the first `count` components, in the order of the components."""
         found, first = [self._eigenvalues], self.diagonalised
@@ -134,7 +141,7 @@ class Components:
             size = int(self.sizes[first])
             if size > _STACKED:
                 stop = first + 1
-                found.append(dense_eigenvalues(self.block(first)))
+                found.append(self.eigenvalues_of(first))
             else:
                 stop = min(count, self.up_to(size), first + _STACK_ENTRIES // size**2)
                 found.append(np.linalg.eigvals(stacked(self.block(first, stop), size)).ravel())

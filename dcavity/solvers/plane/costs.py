@@ -15,6 +15,7 @@ COMPLEX = 2.5  # times as long as for a real matrix
 INVERSE, INVERSE_SQUARE, INVERSE_CUBE = 1e-6, 2e-7, 1.5e-9  # the dense formula at one point
 MESSAGE, SCIPY_MESSAGE = 1.2e-8, 1.5e-6  # one item at one point, over all its sweeps
 PRODUCT, PRODUCT_ITEM = 1.5e-5, 1.5e-9  # with the matrix, for the rightmost eigenvalues
+LU, LU_ROW, LU_SPARSE_PRODUCT, LU_CUBE = 1e-3, 5e-7, 2e-9, 7e-11
 
 AFFORDABLE = 60.0  # "auto" diagonalises if it takes no longer
 SMALL = 256  # components of up to so many nodes are diagonalised by every method,
@@ -33,6 +34,17 @@ def counts_eigenvalues(request: PlaneRequest) -> bool:
 def extra_points(request: PlaneRequest) -> int:
     """The points that the quadrature may add to the cells' corners."""
     return max(_EXTRA_POINTS_PER_CELL * request.cells, _LEAST_EXTRA_POINTS)
+
+
+def setup(rows: int, entries: int) -> float:
+    """The time to split a matrix into components and to lay out its graph."""
+    return SETUP + SETUP_ITEM * (rows + entries)
+
+
+def factorisations(widths: np.ndarray) -> tuple[float, float]:
+    """The times of a sparse and of a dense complex LU, if rows begin so far left of the diagonal."""
+    rows, products = widths.size, float((widths.astype(float) ** 2).sum())
+    return LU + LU_ROW * rows + LU_SPARSE_PRODUCT * products, LU + LU_CUBE * rows**3
 
 
 def eigenvalues(sizes: np.ndarray | int, is_complex: bool = False) -> Cost:
@@ -77,7 +89,7 @@ def rightmost(rows: int, entries: int, count: int) -> Cost:
 
 def cost(rows: int, entries: int, request: PlaneRequest) -> Cost:
     """What `solve` takes on a real matrix whose largest strong component has nearly all rows."""
-    parts, is_diagonalised = [Cost(SETUP + SETUP_ITEM * (rows + entries), 100 * entries)], False
+    parts, is_diagonalised = [Cost(setup(rows, entries), 100 * entries)], False
     if request.cells:
         dense = exact(rows, request)
         is_small = rows <= (SMALL if counts_eigenvalues(request) else SMALL_AT_ETA)
