@@ -42,7 +42,7 @@ def setup(rows: int, entries: int) -> float:
 
 
 def factorisations(widths: np.ndarray) -> tuple[float, float]:
-    """The times of a sparse and of a dense complex LU, if rows begin so far left of the diagonal."""
+    """The times of a sparse and a dense complex LU, if rows begin so far left of the diagonal."""
     rows, products = widths.size, float((widths.astype(float) ** 2).sum())
     return LU + LU_ROW * rows + LU_SPARSE_PRODUCT * products, LU + LU_CUBE * rows**3
 
