@@ -10,23 +10,23 @@ import xarray as xr
 from dcavity.diagnostics.findings import Finding
 
 _DOUBTS = {
-    "few_members": "a few members of the population carry the mean, so the values and their errors "
-    "are probably too small. Raise epsilon, or population and sweeps.",
-    "drifting": "the population is still drifting. Raise sweeps.",
+    "few_members": "a few members of the population carry the mean, or states too rare to be drawn "
+    "might, so the values cannot be trusted. Raise epsilon, or population and sweeps.",
+    "drifting": "the population is still drifting: it has not forgotten its start. Raise sweeps, "
+    "or epsilon.",
     "unresolved": "transfer_eigenvalue has not converged to 1 %. transfer_eigenvalue_stderr "
     "includes an estimate of what is missing. More sweeps or a larger population may help.",
-    "growth": "the sign of growth contradicts transfer_eigenvalue. Believe transfer_eigenvalue, "
-    "which is above 1 where states are extended: a finite population underestimates growth. "
-    "The other variables and the mobility edge are not affected.",
     "no_states": "transfer_eigenvalue is above 1, but no states were found, so neither it nor "
-    "growth tells of extended states. has_states is false there.",
+    "growth tells of extended states. Use it only where has_states is true.",
 }
-KINDS = frozenset(_DOUBTS)
-_OF_VARIABLE = {"transfer_eigenvalue": ("unresolved",), "growth": ("growth",)}
+# Stores of release 0.3 can also hold a warning of the kind "growth", which is no longer shown.
+KINDS = frozenset({*_DOUBTS, "growth"})
+# The doubts that bear on the variables at ε = 0. The others bear on all that depend on ε.
+_AT_ZERO_EPSILON = {"transfer_eigenvalue": ("unresolved",), "growth": ()}
 
 
 def population_findings(results: xr.Dataset) -> list[Finding]:
-    """One for each kind of doubt, point of the sweep and ε at which it holds.
+    """A finding for each kind of doubt, point of the sweep and ε at which it holds.
 
     `results` is any selection from a store, or what `infinite_size_density` finds.
     """
@@ -39,7 +39,7 @@ def population_findings(results: xr.Dataset) -> list[Finding]:
             place = {
                 dim: flags[dim].values.tolist()[k] for dim, k in zip(dims, position, strict=True)
             }
-            count = f"{here.sum():,} of {lam.size:,} points, such as " * (lam.size > 1)
+            count = f"{here.sum():,} of {lam.size:,} points, such as " if lam.size > 1 else ""
             message = f"At {count}lam = {lam[here][0]:.6g}, {_DOUBTS[kind]}"
             found.append(Finding(kind, message, here.mean(), place.pop("epsilon", None), place))
     return found
@@ -47,8 +47,8 @@ def population_findings(results: xr.Dataset) -> list[Finding]:
 
 def doubted(results: xr.Dataset, variable: str) -> xr.DataArray | None:
     """Where `variable` is in doubt, if `results` can tell."""
-    kinds = _OF_VARIABLE.get(variable, ("few_members", "drifting"))
-    if "reliable" in results and variable not in _OF_VARIABLE:
+    kinds = _AT_ZERO_EPSILON.get(variable, ("few_members", "drifting"))
+    if "reliable" in results and variable not in _AT_ZERO_EPSILON:
         return ~results["reliable"]
     flags = [each for kind, each in _flags(results) if kind in kinds]
     return reduce(operator.or_, flags) if flags else None
@@ -61,19 +61,19 @@ def _flags(results: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
     if "few_members" in results:
         yield "few_members", results["few_members"].any("sample")
     if "drifting" in results:
-        # A drift is common to all populations, while noise mimics one in about one of a thousand.
+        # A slow start is common to all populations, so the flag of a few is chance.
         done = results["done"].sum("sample") if "done" in results else results.sizes["sample"]
         yield "drifting", results["drifting"].sum("sample") > 0.4 * done
-    names = ["growth", "transfer_eigenvalue", "transfer_eigenvalue_stderr"]
-    if not all(name in results for name in (*names, "has_states", "unresolved")):
+    names = ["transfer_eigenvalue", "transfer_eigenvalue_stderr", "has_states", "unresolved"]
+    if not all(name in results for name in names):
         return
-    real_axis = results[[*names, "has_states", "unresolved"]]
-    real_axis = real_axis.isel(epsilon=0, drop=True) if "epsilon" in real_axis.dims else real_axis
+    real_axis = results[names]
+    if "epsilon" in real_axis.dims:
+        real_axis = real_axis.isel(epsilon=0, drop=True)
     real_axis = real_axis.compute()
     yield "unresolved", real_axis["unresolved"].any("sample")
     count = real_axis["transfer_eigenvalue"].count("sample")
-    growth, value, error = (real_axis[name].sum("sample") / count.where(count) for name in names)
-    is_clear = abs(value - 1) > 2 * error / np.sqrt(count.where(count))
-    has_states = real_axis["has_states"].any("sample")
-    yield "growth", is_clear & has_states & ((growth > 0) != (value > 1))
-    yield "no_states", is_clear & ~has_states & (value > 1)
+    count = count.where(count > 0)
+    value = real_axis["transfer_eigenvalue"].sum("sample") / count
+    error = real_axis["transfer_eigenvalue_stderr"].sum("sample") / count**1.5
+    yield "no_states", (value - 2 * error > 1) & ~real_axis["has_states"].any("sample")

@@ -43,6 +43,16 @@ def points(distribution: str, parts: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
+def rare_chance(distribution: str, limit: float) -> float:
+    """The total chance of the values of a discrete distribution that have less than `limit`."""
+    if not is_table(distribution) or continuous(distribution) is not None:
+        return 0.0
+    chances = frozen(distribution).pmf(np.unique(_sorted_draws(distribution)))
+    rest = 1 - chances[chances >= limit].sum()
+    return float(rest) if rest > 1e-14 else 0.0  # less is rounding
+
+
+@cache
 def _sorted_draws(distribution: str) -> np.ndarray:
     """scipy's quantile functions can take minutes, or all memory in the tail of a power law."""
     return np.sort(draw_values(np.random.default_rng(0), distribution, 2**20))

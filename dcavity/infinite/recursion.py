@@ -9,7 +9,13 @@ from dcavity.ensembles import BlockModel, Covariance, Ensemble, PlantedPartition
 from dcavity.ensembles.degrees import ConfigurationModel
 from dcavity.ensembles.distributions import chance_of_zero, draw_values
 from dcavity.ensembles.graph import GraphEnsemble
-from dcavity.infinite.distributions import cells, density_table, points, typical_size
+from dcavity.infinite.distributions import (
+    cells,
+    density_table,
+    points,
+    rare_chance,
+    typical_size,
+)
 from dcavity.infinite.trees import MEMBER, ON_A_PATH, ROOT, DegreeTree, PoissonTree, Tree
 from dcavity.solvers.population.recursion import Cells, Edges, Members, Roots
 
@@ -46,6 +52,10 @@ class EnsembleRecursion:
         self.components, self.branching = tree.components, tree.branching()
         self._columns = (tree.blocks == _COLUMNS) & isinstance(ensemble, Covariance)
         self.hidden = self._columns * getattr(ensemble, "alpha", 0.0)
+        neighbours = 1 + self.branching.sum(axis=1)
+        # A step of X Xᵀ crosses two edges.
+        hopping = neighbours.prod() if isinstance(ensemble, Covariance) else neighbours.max()
+        self.variance = float(hopping + (self._width * typical_size(self._disorder)) ** 2)
         self.energy_density = density_table(self._disorder, self._width)
         # In a normalised Laplacian a weight enters the degrees too, and Δ has no simple pole in it.
         self.weight_density = density_table(
@@ -78,6 +88,10 @@ class EnsembleRecursion:
             degree = _sums(first, np.sqrt(members.coupling[chosen]))
             centre[degree > 0], factor[degree > 0] = 1.0, 1 / degree[degree > 0]
         return Roots(first, chosen, self._energies(rng, size), centre, factor)
+
+    def chance_of_values_below(self, chance: float) -> float:
+        total = self.tree.rare_chance(chance) + rare_chance(self._ensemble.weights, chance)
+        return total + rare_chance(self._disorder, chance) if self._width else total
 
     def energies(self, parts: int) -> Cells:
         if not self._width:

@@ -15,7 +15,7 @@ ROOT, MEMBER, ON_A_PATH = 0, 1, 2
 
 
 class Tree(ABC):
-    """`fractions` are the blocks' fractions of the nodes whose density is measured.
+    """`fractions` are the blocks' fractions of the nodes whose density is recorded.
 
     `rates[a, b]` is proportional to the neighbours in block b of a node in block a. With
     `split`, the chance that an edge's weight is not zero, branches are told apart.
@@ -72,6 +72,11 @@ class Tree(ABC):
         """The mean number of further neighbours in each block, of a member of each block."""
         return self._generating(np.ones(len(self._rates)))[1]
 
+    def rare_chance(self, limit: float) -> float:
+        """The total chance of the kinds of root that have less than `limit`."""
+        chances = self.fractions / self.fractions.sum()
+        return float(chances[chances < limit].sum())
+
     @abstractmethod
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chance that all further branches at the end of an edge are finite, and its slope."""
@@ -126,6 +131,10 @@ class DegreeTree(Tree):
             ends = (k * p)[k > 0]
             self._left.append((k[k > 0] - 1, ends / ends.sum()) if ends.any() else (k, p))
         super().__init__(np.ones(1), np.ones((1, 1)), split, largest_only)
+
+    def rare_chance(self, limit: float) -> float:
+        _, chances = self._left[ROOT]
+        return float(chances[chances < limit].sum())
 
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k, p = self._left[MEMBER]

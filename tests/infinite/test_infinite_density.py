@@ -101,7 +101,6 @@ def test_refusals_name_the_cause(ensemble, options, named):
         infinite_size_density(ensemble, LAM, **{"epsilon": 0.05} | options)
 
 
-@pytest.mark.filterwarnings("ignore:.*the sign of growth contradicts")
 def test_the_command_writes_what_the_function_returns(tmp_path):
     (tmp_path / "e.toml").write_text(
         "samples = 1\nepsilon = 0.1\ngrid = {start = -2, stop = 3.25, points = 8}\n"

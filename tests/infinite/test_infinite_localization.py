@@ -159,7 +159,6 @@ def test_growth_follows_the_component_where_it_is_largest():
     assert_allclose(apart.growth, growth(Poisson(n=9, c=6), [0.7, 4.5]).growth, atol=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:.*the sign of growth contradicts")
 def test_growth_changes_sign_and_the_edge_rises_with_the_population():
     small = growth(ANDERSON.at(width=[13, 15.5, 18.5]), 0, population=100, sweeps=1000).growth
     large = growth(ANDERSON.at(width=15.5), 0, population=10_000, sweeps=200).growth

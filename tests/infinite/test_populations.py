@@ -1,6 +1,5 @@
 """One population as a sample, and the doubts about it."""
 
-import json
 from concurrent.futures import CancelledError
 from dataclasses import replace
 from threading import Event
@@ -11,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_equal
 
 from dcavity import AccuracyWarning, infinite_size_density, load_experiment
-from dcavity.diagnostics.populations import doubted, population_findings
+from dcavity.diagnostics.populations import population_findings
 from dcavity.ensembles import Poisson, Regular
 from dcavity.infinite import solve_population
 from dcavity.infinite.populations import parts_of
@@ -41,14 +40,12 @@ def test_every_part_heeds_an_interrupt():
             part.solve(stop)
 
 
-def test_the_result_says_to_believe_the_transfer_eigenvalue():
+def test_the_edge_follows_the_transfer_eigenvalue_and_growth_draws_no_warning():
     anderson = ANDERSON.at(width=[17.5, 18, 18.5])
-    with pytest.warns(AccuracyWarning, match="Believe transfer_eigenvalue.* width = 17.5"):
-        result = infinite_size_density(
-            anderson, [0], epsilon=0.1, localization=True, population=3000, sweeps=60
-        )
-    assert [each["parameters"]["width"] for each in json.loads(result.warnings)] == [17.5, 18]
-    assert doubted(result, "growth").values.ravel().tolist() == [True, True, False]
+    result = infinite_size_density(
+        anderson, [0], epsilon=0.1, localization=True, population=3000, sweeps=60
+    )
+    assert (result.growth < 0).all()
     edge = result.dcavity.mobility_edge("width").mobility_edge
     assert edge.item() == pytest.approx(18.17, abs=0.03)
 

@@ -28,7 +28,7 @@ class Members(NamedTuple):
 
 
 class Roots(NamedTuple):
-    """Nodes to measure, with all their neighbours: 1 / Δ = z − centre − energy − factor Σ messages.
+    """Nodes to record, with all their neighbours: 1 / Δ = z − centre − energy − factor Σ messages.
 
     In a normalised Laplacian the centre is 1, and the factor is 1 over the weighted degree.
     """
@@ -72,6 +72,7 @@ class Recursion(Protocol):
     hidden: np.ndarray
     # The mean number of edges by which a path goes on from a node of one block into another.
     branching: np.ndarray
+    variance: float  # of the eigenvalues, roughly
     # Piecewise linear probability densities, as rows x and p(x), or empty where there is none.
     energy_density: np.ndarray
     weight_density: np.ndarray  # of |w|; in a Laplacian of w
@@ -81,7 +82,11 @@ class Recursion(Protocol):
     ) -> Members:
         """The successors of `last`. If `in_place`, each replaces its forerunner in turn."""
 
-    def roots(self, rng: np.random.Generator, members: Members) -> Roots: ...
+    def roots(self, rng: np.random.Generator, members: Members) -> Roots:
+        """As many new roots as a kind has members."""
+
+    def chance_of_values_below(self, chance: float) -> float:
+        """The total chance of the degrees, blocks and discrete values that are rarer than this."""
 
     def path_nodes(self, rng: np.random.Generator, members: Members) -> Members:
         """Nodes that a path enters and leaves, without the edge by which it enters."""
@@ -93,7 +98,7 @@ class Recursion(Protocol):
         """The distribution of −V, in cells whose number is proportional to `parts`."""
 
     def edges(self, block: int, parts: int) -> Edges:
-        """Those that leave a block, in a number that is proportional to `parts`."""
+        """The edges that leave a block, in a number that is proportional to `parts`."""
 
 
 def off_poles(lam: np.ndarray, unit: float) -> np.ndarray:
