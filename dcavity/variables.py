@@ -1,9 +1,15 @@
-"""Every variable that a result can hold: its dimensions, type and meaning, and what asks for it."""
+"""Every variable that a result can hold. One row of `TABLE` says all that is known about it.
+
+A row says what asks for the variable and what computes it, how it is stored and averaged, which
+doubts bear on it, and how it is drawn. What a user's `measure` returns gets rows of the same kind.
+"""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,22 +18,116 @@ import numpy as np
 LN_RHO_STEP = 0.5
 LN_RHO = LN_RHO_STEP * np.arange(-96, 64) + LN_RHO_STEP / 2
 
+# The kinds of sample. Each has a class in `dcavity.sample`.
+MATRIX, POPULATION = "matrix", "population"
+
+
+class Option(StrEnum):
+    """What an experiment can turn on. `Experiment.options` says which are on."""
+
+    # Each of these is a computation of its own, and is named like its setting.
+    GRID = "grid"
+    DIAGONALIZE = "diagonalize"
+    PEAKS = "peaks"
+    EXTREMES = "extremes"
+    MEASURE = "measure"
+    # These add to what such a computation gives.
+    RESOLVENT = "resolvent"
+    LOCALIZATION = "localization"
+    LOCAL = "local"
+    AUTO = "method = 'auto'"
+    NOISE = "method = 'lanczos' or 'auto'"
+    CUSTOM = "a custom ensemble"
+
+
+class Level(NamedTuple):
+    """A horizontal line that tells the reader of a figure what a value means."""
+
+    value: float
+    dashes: str = "-"
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Look:
+    """How a variable is drawn."""
+
+    label: str = ""  # on its axis, with mathematics between dollar signs; by default its name
+    from_zero: bool = False  # it is never negative, so its axis and its error bands end at 0
+    is_signed: bool = False  # so it has no logarithmic axis
+    has_spikes: bool = False  # beside a Dirac peak it may be tall enough to flatten the rest
+    levels: tuple[Level, ...] = ()
+
 
 @dataclass(frozen=True)
 class Variable:
-    """An array of results, with the dimensions that it has for one matrix at one ε."""
+    """An array of results. Two rows are equal if their arrays are stored alike.
 
-    dims: tuple[str, ...]
-    meaning: str
-    option: str | None = None  # the setting that asks for it, if it is not always there
+    Attributes
+    ----------
+    name, meaning
+        Its name in a Dataset, and its ``long_name``.
+    dims
+        Its dimensions for one sample at one ε.
+    source
+        The computation that gives it, or None if it describes the sample itself. What the grid
+        gives follows ε.
+    needs
+        A further option, without which the source leaves it out.
+    kinds
+        The kinds of sample whose stores hold it. There are none if an analysis derives it.
+    dtype, fill
+        Its type, and what a store holds for a sample that is not done.
+    is_optional
+        Whether stores of earlier releases may lack it. It then leaves its name to a user's
+        variable or parameter that has the same.
+    has_mean
+        False if it describes single samples, and cannot be averaged.
+    is_blank_at_fill
+        Whether an integer at its fill value stands for NaN in a sample that is done.
+    doubts
+        The kinds of `Finding` that bear on it alone, or on few other variables.
+    look
+        How it is drawn.
+    """
+
+    name: str
+    meaning: str = field(compare=False)
+    dims: tuple[str, ...] = ()
+    source: Option | None = None
+    needs: Option | None = field(default=None, compare=False)
+    kinds: tuple[str, ...] = field(default=(MATRIX, POPULATION), compare=False)
     dtype: str = "float64"
-    fill: float = field(default=math.nan, compare=False)  # stored for a sample that is not done
-    in_limit_only: bool = False  # empty at a finite n
+    fill: float = field(default=math.nan, compare=False)
+    is_optional: bool = field(default=False, compare=False)
+    has_mean: bool = field(default=True, compare=False)
+    is_blank_at_fill: bool = field(default=False, compare=False)
+    doubts: tuple[str, ...] = field(default=(), compare=False)
+    look: Look = field(default=Look(), compare=False)
+
+    @classmethod
+    def measured(cls, name: str, dims: tuple[str, ...]) -> Self:
+        """The row of a variable that a user's function returns."""
+        return cls(name, name, dims, Option.MEASURE)
 
     @property
     def is_measured(self) -> bool:
         """Whether a user's function gives it, so that its name says nothing of its meaning."""
-        return self.option == "measure"
+        return self.source is Option.MEASURE
+
+    @property
+    def follows_epsilon(self) -> bool:
+        return self.source is Option.GRID
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the experiment's `method` computes it."""
+        return self.source in (Option.GRID, Option.PEAKS)
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether a sample may be too short for its last dimension, and ends in NaN."""
+        return self.source is Option.DIAGONALIZE and "index" in self.dims
 
     @property
     def stored_dims(self) -> tuple[str, ...]:
@@ -35,62 +135,167 @@ class Variable:
         return ("epsilon", "sample", *self.dims) if self.follows_epsilon else ("sample", *self.dims)
 
     @property
-    def follows_epsilon(self) -> bool:
-        return "lam" in self.dims and not self.is_measured
+    def options(self) -> set[Option]:
+        """What must be turned on for a store to hold it."""
+        return {option for option in (self.source, self.needs) if option}
+
+    def error(self, meaning: str = "", **changes: Any) -> Self:
+        """The row of the standard error that one sample has of its own."""
+        meaning = meaning or f"standard error of the {self.meaning}"
+        name, look = f"{self.name}_stderr", Look()
+        return replace(self, name=name, meaning=meaning, has_mean=False, look=look, **changes)
 
 
-_LAM = ("lam",)
-_of_population = partial(Variable, _LAM, in_limit_only=True)
-_flag_of_population = partial(_of_population, dtype="bool", fill=False)
-VARIABLES = {
-    "rho": Variable(_LAM, "spectral density"),
-    "rho_stderr": Variable(_LAM, "standard error of the spectral density", "is_noisy"),
-    "rho_local": Variable(("node", "lam"), "local spectral density", "local"),
-    "green_real_local": Variable(
-        ("node", "lam"), "real part of the diagonal of the resolvent", "local"
+_UNSETTLED = ("few_members", "drifting")
+_curve = partial(Variable, dims=("lam",), source=Option.GRID, doubts=_UNSETTLED)
+_of_resolvent = partial(_curve, needs=Option.RESOLVENT)
+_of_localization = partial(_curve, needs=Option.LOCALIZATION)
+_of_population = partial(_of_localization, kinds=(POPULATION,))
+_of_nodes = partial(_curve, dims=("node", "lam"), needs=Option.LOCAL)
+_extreme = partial(Variable, dims=("rank",), source=Option.EXTREMES, doubts=("extremes",))
+_density = partial(Look, from_zero=True, has_spikes=True)
+_FLAG: dict[str, Any] = {"dtype": "bool", "fill": False}
+
+_RHO = _curve(
+    "rho", "spectral density", doubts=(*_UNSETTLED, "localized"), look=_density(r"$\rho(\lambda)$")
+)
+_GROWTH = _of_population(
+    "growth",
+    "growth rate of small imaginary parts",
+    doubts=("growth",),
+    look=Look("growth rate", is_signed=True, levels=(Level(0),)),
+)
+_TRANSFER = _of_population(
+    "transfer_eigenvalue",
+    "transfer eigenvalue",
+    doubts=("unresolved", "no_states"),
+    look=Look(r"transfer eigenvalue $\Lambda$", levels=(Level(1),)),
+)
+
+TABLE = (
+    _RHO,
+    _RHO.error(needs=Option.NOISE),
+    _of_nodes("rho_local", "local spectral density"),
+    _of_nodes("green_real_local", "real part of the diagonal of the resolvent"),
+    _curve("converged", "whether the point was solved", **_FLAG),
+    _curve("sweeps", "cavity sweeps or Lanczos steps", dtype="int32", fill=0),
+    Variable("eigenvalues", "eigenvalues in ascending order", ("index",), Option.DIAGONALIZE),
+    Variable(
+        "other_components",
+        "fraction of the nodes in large components beside the largest",
+        source=Option.DIAGONALIZE,
+        needs=Option.CUSTOM,
+        is_optional=True,
     ),
-    "converged": Variable(_LAM, "whether the point was solved", None, "bool", False),
-    "sweeps": Variable(_LAM, "cavity sweeps or Lanczos steps", None, "int32", 0),
-    "eigenvalues": Variable(("index",), "eigenvalues in ascending order", "diagonalize"),
-    "other_components": Variable(
-        (), "fraction of the nodes in large components beside the largest", "diagonalizes_custom"
+    Variable(
+        "peak_weight",
+        "Dirac peak weight",
+        ("peak",),
+        Option.PEAKS,
+        doubts=("peaks",),
+        look=Look("weight of the Dirac peak", from_zero=True),
     ),
-    "peak_weight": Variable(("peak",), "Dirac peak weight", "peaks"),
-    "lowest": Variable(("rank",), "lowest eigenvalues", "extremes"),
-    "highest": Variable(("rank",), "highest eigenvalues", "extremes"),
-    "lowest_ipr": Variable(("rank",), "IPR of the lowest eigenvectors", "extremes"),
-    "highest_ipr": Variable(("rank",), "IPR of the highest eigenvectors", "extremes"),
-    "green_real": Variable(_LAM, "real part of the mean diagonal of the resolvent", "resolvent"),
-    "log_det": Variable(_LAM, "mean of ln |z − λ_k|", "resolvent"),
-    "integrated": Variable(_LAM, "fraction of the eigenvalues below λ", "resolvent"),
-    "rho_typical": Variable(_LAM, "typical density", "localization"),
-    "ipr": Variable(_LAM, "inverse participation ratio", "localization"),
-    "rho_by_degree": Variable(
-        ("degree", "lam"), "density on the nodes of each degree", "localization"
+    _extreme("lowest", "lowest eigenvalues", look=Look("lowest eigenvalues")),
+    _extreme("highest", "highest eigenvalues", look=Look("highest eigenvalues")),
+    _extreme(
+        "lowest_ipr", "IPR of the lowest eigenvectors", look=Look("IPR of the lowest eigenvectors")
     ),
-    "ln_rho_histogram": Variable(
-        ("ln_rho", "lam"), "fraction of the nodes in each bin of ln ρ_i", "localization"
+    _extreme(
+        "highest_ipr",
+        "IPR of the highest eigenvectors",
+        look=Look("IPR of the highest eigenvectors"),
     ),
-    "growth": _of_population("growth rate of small imaginary parts", "localization"),
-    "growth_stderr": _of_population("standard error of the growth rate", "localization"),
-    "transfer_eigenvalue": _of_population("transfer eigenvalue", "localization"),
-    "transfer_eigenvalue_stderr": _of_population("standard error of Λ", "localization"),
-    "has_states": _flag_of_population("whether the population met a state", "localization"),
-    "unresolved": _flag_of_population("whether Λ has not converged", "localization"),
-    "few_members": _flag_of_population("whether a few members carry a mean"),
-    "drifting": _flag_of_population("whether the population has not settled"),
-    "solved_by": Variable(_LAM, "the method that auto chose", "is_auto", "int8", -1),
-    "matrix_size": Variable((), "number of the sample's eigenvalues", "resolvent", "int64", 0),
-    "fingerprint": Variable((), "checksum of the sample's matrix", None, "int64", -1),
-    "done": Variable((), "whether the sample is stored", None, "bool", False),
-}
+    _of_resolvent(
+        "green_real",
+        "real part of the mean diagonal of the resolvent",
+        look=Look(r"$\mathrm{Re}\,G(\lambda)$", is_signed=True, has_spikes=True),
+    ),
+    _of_resolvent(
+        "log_det", "mean of ln |z − λ_k|", look=Look(r"$\ln|\det(z - A)|\,/\,N$", is_signed=True)
+    ),
+    _of_resolvent(
+        "integrated",
+        "fraction of the eigenvalues below λ",
+        look=Look(r"fraction of the eigenvalues below $\lambda$", from_zero=True),
+    ),
+    _of_localization(
+        "rho_typical", "typical density", look=_density(r"$\rho_\mathrm{typ}(\lambda)$")
+    ),
+    _of_localization(
+        "ipr",
+        "inverse participation ratio",
+        doubts=(*_UNSETTLED, "level_spacing"),
+        look=_density("inverse participation ratio"),
+    ),
+    _of_localization(
+        "rho_by_degree",
+        "density on the nodes of each degree",
+        dims=("degree", "lam"),
+        look=_density(r"$\rho_k(\lambda)$"),
+    ),
+    _of_localization(
+        "ln_rho_histogram",
+        "fraction of the nodes in each bin of ln ρ_i",
+        dims=("ln_rho", "lam"),
+        is_optional=True,
+        look=Look("fraction of the nodes in a bin", from_zero=True),
+    ),
+    _GROWTH,
+    _GROWTH.error("standard error of the growth rate"),
+    _TRANSFER,
+    _TRANSFER.error("standard error of Λ"),
+    _of_population("has_states", "whether the population met a state", **_FLAG),
+    _of_population("unresolved", "whether Λ has not converged", **_FLAG),
+    _of_population("few_members", "whether a few members carry a mean", needs=None, **_FLAG),
+    _of_population("drifting", "whether the population has not settled", needs=None, **_FLAG),
+    _curve(
+        "solved_by",
+        "the method that auto chose",
+        needs=Option.AUTO,
+        dtype="int8",
+        fill=-1,
+        has_mean=False,
+    ),
+    Variable(
+        "matrix_size",
+        "number of the sample's eigenvalues",
+        needs=Option.RESOLVENT,
+        dtype="int64",
+        fill=0,
+        is_blank_at_fill=True,  # at n = inf
+    ),
+    Variable("fingerprint", "checksum of the sample's matrix", dtype="int64", fill=-1),
+    Variable("done", "whether the sample is stored", **_FLAG),
+    Variable(
+        "gap_ratio",
+        "mean ratio of successive gaps",
+        ("lam",),
+        Option.DIAGONALIZE,
+        kinds=(),
+        doubts=("components",),
+        # Atas, Bogomolny, Giraud and Roux, Phys. Rev. Lett. 110, 084101 (2013)
+        look=Look(
+            r"gap ratio $\langle r \rangle$",
+            levels=(
+                Level(2 * math.log(2) - 1, ":", "localised"),
+                Level(0.5307, "--", "extended, real"),
+                Level(0.5996, "-.", "extended, complex"),
+            ),
+        ),
+    ),
+)
 
 
-def asked_for(settings: Any) -> dict[str, Variable]:
-    """The variables that these settings ask for, by attributes named like the options."""
+def variable_named(name: str, kind: str = MATRIX) -> Variable | None:
+    """The package's variable of this name. `kind` decides if several kinds of sample have one."""
+    rows = [row for row in TABLE if row.name == name]
+    return next((row for row in rows if kind in row.kinds), rows[0] if rows else None)
+
+
+def stored_with(options: set[Option], kinds: Collection[str]) -> dict[str, Variable]:
+    """The package's variables in a new store, by name, for these options and kinds of sample."""
     return {
-        name: variable
-        for name, variable in VARIABLES.items()
-        if (variable.option is None or getattr(settings, variable.option, False))
-        and (not variable.in_limit_only or getattr(settings, "has_limit", False))
+        row.name: row
+        for row in TABLE
+        if row.options <= options and any(kind in kinds for kind in row.kinds)
     }

@@ -90,25 +90,27 @@ def prepare(experiment, store):
     """Create a store with chunks of 4 samples, a layout that every later run must keep."""
     with mock.patch.object(Schema, "chunk_length", return_value=4):
         run = quiet_run(experiment, store)
-        run._update_store()  # without the trial, which is for the first run to make
-    return run.ledger.store
+        run.work.update_store()  # without the trial, which is for the first run to make
+    return run.work.ledger.store
 
 
 def quiet_run(experiment, store, share=None, **options):
     """A run that works in this process, unless the options say where."""
     with warnings.catch_warnings(action="ignore", category=dcavity.AccuracyWarning):
-        return Run(experiment, store, share=share or (1, 1), **options)
+        run = Run(experiment, store, share=share or (1, 1), **options)
+        assert run.work  # the survey, which may warn or refuse
+    return run
 
 
 def compute(experiment, store, share=None, *, progress=None, **options):
-    """Run with no cluster and no warnings. The finished run counts the samples that failed."""
+    """Run with no cluster and no warnings. Returns the count of samples written and failed."""
     run = quiet_run(experiment, store, share, **options)
     with (
         warnings.catch_warnings(action="ignore", category=dcavity.AccuracyWarning),
         suppress(dcavity.SampleError),
     ):
         run.execute(progress=progress)
-    return run
+    return run.work.tally
 
 
 def estimate(experiment, store, **options):

@@ -8,13 +8,13 @@ import dcavity
 
 LAYERS = [
     {"variables"},
-    {"operators", "settings", "resources", "console", "errors", "user_code"},
+    {"results", "operators", "settings", "resources", "console", "errors", "user_code"},
     {"solvers"},
     {"ensembles", "readers", "laws"},
     {"infinite"},
     {"experiment"},
-    {"sample"},
     {"diagnostics"},
+    {"sample"},
     {"density"},
     {"store"},
     {"runner"},
@@ -44,7 +44,7 @@ def imports(path):
 
 def test_imports_point_down():
     edges = [(name, other) for name, path in MODULES.items() for other in imports(path)]
-    assert ("sample", "solvers.solving") in edges
+    assert ("sample.matrix", "solvers.solving") in edges
     assert not [(a, b) for a, b in edges if HEIGHT[a.split(".")[0]] < HEIGHT[b.split(".")[0]]]
 
 

@@ -18,7 +18,7 @@ from dcavity.analysis.stored import (
     coordinate,
     finished,
     holds,
-    is_infinite,
+    kinds_in,
     methods_used,
     select,
 )
@@ -165,7 +165,7 @@ def _counted(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
 
 
 def _integrated(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
-    if is_infinite(ds).all():
+    if not any(kind.has_matrix for kind in kinds_in(ds)):
         raise InputError("at n = inf there is no number of eigenvalues: use cumulative()")
     first = select(ds, {"lam": start})
     below = finished(first, "integrated").drop_vars("lam")

@@ -26,16 +26,18 @@ from dcavity.analysis.stored import (
     finished,
     has_samples,
     holds,
-    is_measured,
     selections,
     variable,
     where_done,
 )
 from dcavity.diagnostics import findings, limits
 from dcavity.errors import InputError
+from dcavity.operators import build_operator
+from dcavity.results import variable_of
+from dcavity.sample import kind_of
+from dcavity.solvers.components import other_components
 from dcavity.solvers.exact.dense import broaden
 from dcavity.solvers.request import is_real
-from dcavity.variables import VARIABLES
 
 # The variables that the eigenvalues give too.
 DIAGONALISED = ("rho", *TERMS)
@@ -94,19 +96,20 @@ def mean(ds: xr.Dataset, name: str) -> xr.Dataset:
     if not has_samples(ds):
         variable(ds, name)
         return ds[[each for each in (name, f"{name}_stderr", "samples", "reason") if each in ds]]
-    if is_measured(ds, name):
+    row = variable_of(ds, name)
+    if row.is_measured:
         found = average(where_done(ds, name), name)
         found[name].attrs["measured"] = 1
         return found
     if name == "gap_ratio":
         return gap_ratio(ds, None)
-    if name in ds and (name == "solved_by" or (name.endswith("_stderr") and name in VARIABLES)):
+    if name in ds and not row.has_mean:
         raise InputError(
             f"{name} describes single samples and has no mean: read ds.{name}. "
             "Every mean comes with its own error."
         )
     found = average(finished(ds, name), name)
-    if (stderr := f"{name}_stderr") in VARIABLES and holds(ds, stderr):
+    if holds(ds, stderr := f"{name}_stderr"):
         # Each sample has its own random numbers, so the scatter of two holds their noise already.
         own = average(finished(ds, stderr), name)[name]
         error = found[stderr].where(found["samples"] != 1, own.where(own > 0))
@@ -182,8 +185,6 @@ def gap_ratio(ds: xr.Dataset, window: float | None) -> xr.Dataset:
 
 def _mixed_components(ds: xr.Dataset) -> Iterator[findings.Finding]:
     """Where the matrices fall into several large parts, whose levels do not repel each other."""
-    from dcavity.sample import draw, other_components
-
     experiment = experiment_of(ds)
     swept = [name for name in experiment.ensemble.swept if name in ds.coords]
     is_custom = experiment.ensemble.kind == "custom"  # whose function is not ours to run
@@ -194,12 +195,12 @@ def _mixed_components(ds: xr.Dataset) -> Iterator[findings.Finding]:
     for one in selections(ds, [name for name in swept if name in ds.dims]):
         if is_custom:
             outside = float(finished(one, "other_components").compute().mean())
-        elif (ensemble := ensemble_of(one)).is_infinite:
-            continue
+        elif (samples := kind_of(experiment, ensemble_of(one))).has_matrix:
+            matrices = (samples.matrix(index) for index in range(_TRIAL_DRAWS))
+            operators = (build_operator(each, samples.ensemble.solved_as) for each in matrices)
+            outside = float(np.mean([other_components(each) for each in operators]))
         else:
-            matrices = (draw(experiment, ensemble, index) for index in range(_TRIAL_DRAWS))
-            is_gram = "gram" in ensemble.solved_as
-            outside = float(np.mean([other_components(matrix, is_gram) for matrix in matrices]))
+            continue
         if outside > limits.OTHER_COMPONENTS:
             yield findings.Finding(
                 "components",

@@ -11,9 +11,10 @@ from scipy.interpolate import KroghInterpolator, PchipInterpolator
 from scipy.optimize import brentq
 
 from dcavity.analysis import means
-from dcavity.analysis.stored import findings_about, finished, has_samples, holds, is_infinite
+from dcavity.analysis.stored import findings_about, finished, has_samples, holds, kinds_in
 from dcavity.diagnostics import findings
 from dcavity.errors import InputError
+from dcavity.results import variable_of
 from dcavity.settings import suggest
 
 TRANSFER = "transfer_eigenvalue"
@@ -27,9 +28,9 @@ class _Crossing(NamedTuple):
 
 def transfer_eigenvalue(ds: xr.Dataset) -> xr.Dataset:
     """The mean Λ at n = inf, its error, and ``has_states`` where any population met a state."""
-    if not holds(ds, TRANSFER) or (
-        "n" in ds.coords and has_samples(ds) and not is_infinite(ds).any()
-    ):
+    givers = variable_of(ds, TRANSFER).kinds
+    is_given = not has_samples(ds) or any(kind.name in givers for kind in kinds_in(ds))
+    if not (holds(ds, TRANSFER) and is_given):
         raise InputError(
             f"there is no {TRANSFER}. It comes with localization = true, in an experiment at "
             "n = inf or from infinite_size_density."

@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dcavity.diagnostics import findings, populations
+from dcavity.diagnostics import findings
 from dcavity.ensembles import Ensemble
 from dcavity.errors import AccuracyWarning, DcavityError, InputError
 from dcavity.experiment import Experiment, load_experiment
+from dcavity.results import Origin, origin_of, variable_of
+from dcavity.sample import KINDS, SHOWN_DOUBTS, SampleKind, fingerprint, kind_of, kinds_of
 from dcavity.settings import plain, suggest
 from dcavity.solvers.methods import METHODS
 from dcavity.store.schema import FORMAT_VERSION
-from dcavity.variables import VARIABLES, asked_for
+from dcavity.variables import variable_named
 
 if TYPE_CHECKING:
     import scipy.sparse as sp
-
-POPULATION = "population dynamics"  # the method at n = inf, whatever the experiment's
 
 
 def experiment_of(ds: xr.Dataset) -> Experiment:
@@ -40,36 +40,29 @@ def experiment_of(ds: xr.Dataset) -> Experiment:
 
 def has_samples(ds: xr.Dataset) -> bool:
     """Whether this comes from a store, unlike the result for one matrix, the limit, or a mean."""
-    return "done" in ds or "sample" in ds.coords or "sample" in ds.dims
-
-
-def is_measured(ds: xr.Dataset, name: str) -> bool:
-    """Whether a user's function gave this variable, so that its name says nothing about it."""
-    return name in ds and "measured" in ds[name].attrs
+    return origin_of(ds) is Origin.RUN
 
 
 def holds(ds: xr.Dataset, name: str) -> bool:
     """Whether the package's own variable of this name is there."""
-    return name in ds.data_vars and not is_measured(ds, name)
+    return name in ds.data_vars and not variable_of(ds, name).is_measured
 
 
-def is_solved(ds: xr.Dataset, name: str) -> bool:
-    """Whether a variable comes from the experiment's method, not from eigenvalues or the user."""
-    dims = VARIABLES[name].dims if name in VARIABLES else ()
-    return name != "gap_ratio" and not is_measured(ds, name) and not {"index", "rank"} & set(dims)
-
-
-def is_infinite(ds: xr.Dataset) -> np.ndarray:
-    """For each selected size, whether it is n = inf."""
-    return np.ravel(ds["n"].values == np.inf if "n" in ds.coords else False)
+def kinds_in(ds: xr.Dataset) -> list[type[SampleKind]]:
+    """The kinds of sample at the selected points of a store."""
+    experiment = experiment_of(ds)
+    if "n" not in ds.coords:
+        return kinds_of(experiment)
+    names = {experiment.kind_at(n) for n in np.ravel(ds["n"].values).tolist()}
+    return [kind for name, kind in KINDS.items() if name in names]
 
 
 def finished(ds: xr.Dataset, name: str) -> xr.DataArray:
     """One of the package's own variables, as `where_done` gives it."""
-    experiment = experiment_of(ds)
-    if name in VARIABLES and not holds(ds, name) and name not in asked_for(experiment):
-        option = VARIABLES[name].option
-        lacks = repr(option) if option and not getattr(experiment, option, False) else "n = inf"
+    experiment, row = experiment_of(ds), variable_named(name)
+    if row and row.kinds and not holds(ds, name) and name not in experiment.variables:
+        lacking = [repr(str(option)) for option in sorted(row.options - experiment.options)]
+        lacks = " and ".join(lacking) or "n = inf"
         raise InputError(f"there is no {name}: the experiment was run without {lacks}")
     return where_done(ds, name)
 
@@ -77,8 +70,8 @@ def finished(ds: xr.Dataset, name: str) -> xr.DataArray:
 def where_done(ds: xr.Dataset, name: str) -> xr.DataArray:
     """A variable with a ``sample`` dimension, and NaN for each sample not marked done."""
     values = variable(ds, name).where(variable(ds, "done") == 1)
-    if name == "matrix_size" and holds(ds, name):
-        values = values.where(values > 0)  # integers cannot hold the NaN of n = inf
+    if (row := variable_of(ds, name)).is_blank_at_fill:
+        values = values.where(values != row.fill)
     if "sample" in values.dims:
         return values
     if "sample" in values.coords and values["sample"].ndim:
@@ -140,15 +133,17 @@ def _repeats(keys: xr.DataArray) -> np.ndarray:
 
 def findings_about(ds: xr.Dataset, name: str) -> list[findings.Finding]:
     """The doubts that bear on a variable at the selected points."""
-    if is_measured(ds, name):
+    if (row := variable_of(ds, name)).is_measured:
         return []
     doubts = findings.from_attributes(ds.attrs)
-    if has_samples(ds) and holds(ds, "drifting"):
-        # The flags are up to date even while a run goes on. Other doubts are about matrices.
-        of_matrices = [each for each in doubts if each.kind not in populations.KINDS]
-        doubts = populations.population_findings(ds)
-        doubts += [] if is_infinite(ds).all() else of_matrices
-    return findings.concerning(doubts, name, ds.coords)
+    if has_samples(ds) and "experiment" in ds.attrs:
+        # What the data shows is up to date even while a run goes on, unlike the record of it.
+        kinds = kinds_in(ds)
+        of_trial = [each for each in doubts if each.kind not in SHOWN_DOUBTS]
+        doubts = [doubt for kind in kinds for doubt in kind.doubts_after(ds)]
+        if any(kind.has_matrix for kind in kinds):
+            doubts += of_trial
+    return findings.concerning(doubts, row, ds.coords)
 
 
 def coordinate(ds: xr.Dataset | xr.DataArray, name: str) -> xr.DataArray:
@@ -168,13 +163,13 @@ def ascending(ds: xr.Dataset, purpose: str) -> np.ndarray:
 
 def methods_used(ds: xr.Dataset) -> list[str]:
     """The methods that solved the selected samples, or "auto" if the selection does not show."""
-    experiment, infinite = experiment_of(ds), is_infinite(ds)
-    used = [] if infinite.all() else [experiment.method]
-    if used and experiment.is_auto and "solved_by" in ds:
+    experiment = experiment_of(ds)
+    used = [kind.method(experiment) for kind in kinds_in(ds)]
+    if used[:1] == ["auto"] and "solved_by" in ds:
         choices = finished(ds, "solved_by")
         choices = choices.isel(lam=slice(1), missing_dims="ignore")  # it is the same at every λ
-        used = [METHODS[int(k)] for k in np.unique(choices) if k >= 0] or used
-    return [*used, POPULATION] if infinite.any() else used
+        used[:1] = [METHODS[int(k)] for k in np.unique(choices) if k >= 0] or ["auto"]
+    return used
 
 
 def asks_for_exact(ds: xr.Dataset, method: str) -> bool:
@@ -230,7 +225,11 @@ def _position(name: str, values: np.ndarray, label: Any) -> int:
         for position, value in enumerate(known):
             if value == label or parsed(value) == parsed(plain(label)):
                 return position
-    listed = ["..."] * bool(near.start) + known[near] + ["..."] * (near.stop < values.size)
+    listed = known[near]
+    if near.start:
+        listed.insert(0, "...")
+    if near.stop < values.size:
+        listed.append("...")
     raise InputError(f"there is no {name} = {label!r}, only {', '.join(map(str, listed))}")
 
 
@@ -257,21 +256,17 @@ def ensemble_of(ds: xr.Dataset) -> Ensemble:
 
 def rebuild(ds: xr.Dataset, sample: int | None, parameters: Mapping[str, Any]) -> sp.csr_array:
     """Draw a stored sample's matrix again, and check that it is the same one."""
-    from dcavity.sample import draw, fingerprint
-
     ds = select(ds, parameters)
     if sample is not None:
         ds = _select_sample(ds, sample)
     ensemble = ensemble_of(ds)
-    if ensemble.is_infinite:
-        raise InputError("at n = inf a sample is a population of messages, and has no matrix")
     if coordinate(ds, "sample").size != 1:
         raise InputError("choose a sample, as in ds.dcavity.matrix(0)")
     experiment, label = experiment_of(ds), int(ds["sample"].item())
     if finished(ds, "fingerprint").isnull().any():
         raise InputError(f"sample {label} is not done, so there is no matrix behind it yet")
     [(seed, index)] = origins(ds) or [(experiment.seed, label)]
-    matrix = draw(experiment.replace(seed=seed), ensemble, index)
+    matrix = kind_of(experiment.replace(seed=seed), ensemble).matrix(index)
     if fingerprint(matrix) != ds["fingerprint"].values.item():
         raise DcavityError(
             f"the matrix drawn for sample {label} is not the one that was solved. Either "

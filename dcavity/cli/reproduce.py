@@ -45,10 +45,11 @@ def reproduce(
                 experiment, stores[name], workers=workers, scheduler=scheduler, cluster=cluster
             )
 
-        for name in stores:
-            run_of(name)  # refuses a foreign store before any work
+        # Surveying them all first refuses a foreign store before any work.
+        missing = {name: run_of(name).work.missing for name in stores}
         for name, store in stores.items():
-            if (this := run_of(name)).missing:
+            this = run_of(name)
+            if missing[name]:
                 with _timed(store):
                     this.execute(Terminal(), how_to_resume=how_to_resume())
             else:

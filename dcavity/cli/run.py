@@ -152,32 +152,36 @@ def run(
         part = None if share is None else _parse_share(share)
         if figure:
             _check_figure(figure, output, part)
+        this = Run(
+            settings,
+            output,
+            share=part,
+            reuse=reuse or (),
+            until_error=until_error,
+            workers=workers,
+            scheduler=scheduler,
+            cluster=cluster,
+            dashboard=dashboard,
+            timeout=timeout,
+        )
         try:
-            this = Run(
-                settings,
-                output,
-                share=part,
-                reuse=reuse or (),
-                until_error=until_error,
-                workers=workers,
-                scheduler=scheduler,
-                cluster=cluster,
-                dashboard=dashboard,
-                timeout=timeout,
-            )
+            if dry_run:
+                _print_estimate(this)
+            elif prepare:
+                console.print(f"{output} is ready. {_what_is_left(this.prepare())}")
+            else:
+                this.execute(Terminal(), how_to_resume=how_to_resume())
+                if figure:
+                    plot([output], figure)
         except OtherExperimentError as error:
             raise InputError(error.with_remedy(_reusing(output, next_name(output)))) from None
-        if dry_run:
-            _print_estimate(this)
-        elif prepare:
-            chunks = this.prepare()
-            left = f"It lacks {counted(chunks, 'chunk')} of samples, so more than "
-            left += f"{counted(chunks, 'job')} will not help"
-            console.print(f"{output} is ready. {left if chunks else 'Nothing is missing'}.")
-        else:
-            this.execute(Terminal(), how_to_resume=how_to_resume())
-            if figure:
-                plot([output], figure)
+
+
+def _what_is_left(chunks: int) -> str:
+    if not chunks:
+        return "Nothing is missing."
+    lacking, jobs = counted(chunks, "chunk"), counted(chunks, "job")
+    return f"It lacks {lacking} of samples, so more than {jobs} will not help."
 
 
 def _load(source: str, changes: list[str], samples: int | None) -> "Experiment":
@@ -199,7 +203,8 @@ def _load(source: str, changes: list[str], samples: int | None) -> "Experiment":
     try:
         return Experiment(**settings)
     except InputError as error:
-        raise InputError(f"{source}{' with --set' * bool(changes)}: {error}") from None
+        where = f"{source} with --set" if changes else source
+        raise InputError(f"{where}: {error}") from None
 
 
 def _parse_change(change: str) -> tuple[list[str], Any]:
@@ -244,7 +249,7 @@ def _check_figure(figure: Path, store: str, share: tuple[int, int] | None) -> No
 def _print_estimate(this: "Run") -> None:
     from dcavity.resources import format_bytes
 
-    plan, found = this.plan, this.estimate()
+    plan, found = this.work.plan, this.estimate()
     whole, partly = (found.reused[how] if found.reused else 0 for how in ("whole", "in part"))
     print(f"Method     {found.method}")
     print(f"Samples    {found.samples - whole:,} to compute, of {found.total:,}")

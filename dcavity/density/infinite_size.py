@@ -1,7 +1,7 @@
 """`infinite_size_density`: one population at each point of a sweep, without a store."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import Annotated, Any
 
@@ -18,10 +18,11 @@ from dcavity.diagnostics.surprises import warn_of_surprises
 from dcavity.ensembles import Ensemble, as_ensemble
 from dcavity.errors import InputError
 from dcavity.experiment.model import Limit
-from dcavity.infinite.populations import parts_of, refusal, solve_parts
+from dcavity.infinite.populations import Part, parts_of, refusal, solve_parts
+from dcavity.results import build
 from dcavity.settings import Integer, Real, listed, plain, require_distinct
-from dcavity.solvers.request import Request
-from dcavity.variables import LN_RHO, VARIABLES
+from dcavity.solvers.request import Arrays, Request
+from dcavity.variables import POPULATION
 
 
 class _Settings(Limit):
@@ -76,7 +77,7 @@ def infinite_size_density(
         The number of messages, for each block of nodes. Near a mobility edge `rho_typical`, `ipr`
         and `growth` depend on it, by more than their errors.
     sweeps : int
-        The number of measured renewals of the population. Half as many come first, unmeasured.
+        The number of recorded renewals of the population. Half as many come first, to settle it.
     client : distributed.Client, optional
         Spread the grid over this cluster.
     progress : bool
@@ -115,29 +116,37 @@ def infinite_size_density(
             request = Request(lam=grid, epsilon=value, **options)
             if reason := refusal(point, request):
                 raise InputError(reason)
-            parts += parts_of(point, request, settings.population, settings.sweeps, is_first=not k)
+            parts += parts_of(point, request, settings.population, settings.sweeps, is_first=k == 0)
     warn_of_surprises(ensemble)
     with progress_bar("population dynamics") if progress else nullcontext() as update:
         solved = solve_parts(parts, None, update, client)
 
-    coords: dict[str, Any] = {name: plain(value) for name, value in ensemble.parameters().items()}
+    parameters = {name: plain(value) for name, value in ensemble.parameters().items()}
     if "n" not in ensemble.swept:
-        del coords["n"]
-    coords |= {"epsilon": np.array(epsilon, float), "lam": grid}
-    if localization:
-        coords |= {"ln_rho": LN_RHO, "degree": np.arange(settings.max_degree + 1)}
+        del parameters["n"]
+    parameters["epsilon"] = np.array(epsilon, float)
+    sweep = tuple(map(len, ensemble.swept.values()))
+    arrays = _stacked(parts, solved, sweep, np.shape(epsilon))
     recorded = settings.model_dump(include={"seed", "population", "sweeps"})
-    result = xr.Dataset(coords=coords, attrs={"ensemble": ensemble.kind} | recorded)
-    found = defaultdict(list)
-    for part, arrays in zip(parts, solved, strict=True):
-        for name, values in arrays.items():
-            found[name, part.subject == "density" and isinstance(epsilon, list)].append(values)
-    for (name, by_epsilon), rows in found.items():
-        own = VARIABLES.get(name.removesuffix("_stderr"), VARIABLES["rho"]).dims
-        dims = [*ensemble.swept, *["epsilon"] * by_epsilon, *own]
-        result[name] = dims, np.reshape(rows, [result.sizes[dim] for dim in dims])
+    attrs = {"ensemble": ensemble.kind} | recorded
+    result = build(arrays, request, attrs=attrs, parameters=parameters, kind=POPULATION)
     if doubts := population_findings(result):
         result.attrs[findings.ATTRIBUTE] = findings.to_json(doubts)
         findings.warn(doubts)
     result["reliable"] = ~(result["few_members"] | result["drifting"])
     return result.drop_vars(["few_members", "drifting", "converged", "sweeps"])
+
+
+def _stacked(
+    parts: Sequence[Part],
+    solved: Sequence[Arrays],
+    sweep: tuple[int, ...],
+    epsilons: tuple[int, ...],
+) -> Arrays:
+    """Each variable along the axes of the sweep, and along that of ε if it depends on ε."""
+    rows, leading = defaultdict(list), {}
+    for part, arrays in zip(parts, solved, strict=True):
+        for name, values in arrays.items():
+            rows[name].append(values)
+            leading[name] = sweep + epsilons if part.subject == "density" else sweep
+    return {name: np.reshape(each, leading[name] + each[0].shape) for name, each in rows.items()}

@@ -6,10 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from xarray.indexes import PandasIndex
 
 from dcavity.console import progress_bar
 from dcavity.density.defaults import Extent
@@ -19,9 +17,10 @@ from dcavity.diagnostics.matrices import check_solution
 from dcavity.errors import InputError
 from dcavity.operators import OPERATORS
 from dcavity.resources import require_memory
-from dcavity.solvers.request import Arrays, Progress, Request, require_choice
+from dcavity.results import build
+from dcavity.solvers.request import Progress, Request, require_choice
 from dcavity.solvers.solving import require_answerable, solve
-from dcavity.variables import LN_RHO, VARIABLES
+from dcavity.variables import TABLE
 
 
 def spectral_density(
@@ -143,16 +142,13 @@ def spectral_density(
     epsilon = extent.epsilon(grid) if epsilon is None else float(epsilon)
     grid = extent.grid(epsilon) if grid is None else grid
 
-    coords: dict[str, Any] = {"lam": grid, "epsilon": epsilon}
-    if localization:
-        coords |= {"degree": np.arange(request.max_degree + 1), "ln_rho": LN_RHO.copy()}
+    named: dict[str, Any] = {}
     if extremes:
         require_memory(64 * int(extremes), f"extremes = {extremes:,}")
-        coords["rank"] = np.arange(extremes)
     if nodes is not None:
         what = f"the local density of {len(nodes):,} nodes at {len(grid):,} points"
         require_memory(8 * len(nodes) * len(grid), what, "Choose fewer nodes or points.")
-        coords["node"] = nodes if labels is None else labels[nodes]
+        named["node"] = nodes if labels is None else labels[nodes]
 
     request = replace(request, lam=grid, epsilon=epsilon, nodes=nodes)
     with _reporting(progress, method) as report:
@@ -167,29 +163,8 @@ def spectral_density(
     if said:
         attrs[findings.ATTRIBUTE] = findings.to_json(said)
     findings.warn(surprises.of_operator(built, operator) + said)
-    return _to_dataset(solution.arrays, coords, attrs)
-
-
-def _to_dataset(arrays: Arrays, coords: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
-    variables = {
-        name: xr.Variable(each.dims, arrays[name], {"long_name": each.meaning})
-        for name, each in VARIABLES.items()
-        if name in arrays
-    }
-    # The Dataset constructor would align the variables first, which a small solve would notice.
-    indexes = {
-        name: PandasIndex(pd.Index(values, copy=False), name, coord_dtype=values.dtype)
-        for name, values in coords.items()
-        if name != "epsilon"
-    }
-    labels = {name: index.create_variables()[name] for name, index in indexes.items()}
-    labels["epsilon"] = xr.Variable((), np.array(coords["epsilon"]))
-    nodes = coords.get("node")
-    if nodes is not None and nodes.dtype == object and not all(isinstance(x, str) for x in nodes):
-        labels["node"].encoding["dtype"] = "T"  # files hold tuples and other objects as their text
-    result = xr.Coordinates(variables | labels, indexes).to_dataset().reset_coords(variables)
-    result.attrs = attrs
-    return result
+    arrays = {row.name: solution.arrays[row.name] for row in TABLE if row.name in solution.arrays}
+    return build(arrays, request, attrs=attrs, parameters={"epsilon": epsilon}, **named)
 
 
 def checked_grid(lam: ArrayLike) -> np.ndarray:

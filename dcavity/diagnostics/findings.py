@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcavity.errors import AccuracyWarning
-from dcavity.variables import VARIABLES
+from dcavity.variables import TABLE, Variable
 
 ATTRIBUTE = "warnings"  # of a store, and of the results that are read from it
 _NAMED_POINTS = 4
@@ -30,20 +30,8 @@ _BRIEF = {
     "no_states": "Λ > 1 without states",
     "earlier_auto": "earlier samples are unverified",
 }
-# The variables that a kind bears on. By default, all that the cavity recursion gives.
-_OF_DENSITIES = VARIABLES.keys() - {"growth", "transfer_eigenvalue"}
-_CONCERNS = {
-    "localized": {"rho"},
-    "level_spacing": {"ipr"},
-    "components": {"gap_ratio"},
-    "peaks": {"peak_weight"},
-    "extremes": {"lowest", "highest", "lowest_ipr", "highest_ipr"},
-    "growth": {"growth"},
-    "unresolved": {"transfer_eigenvalue"},
-    "no_states": {"transfer_eigenvalue"},
-    "few_members": _OF_DENSITIES,
-    "drifting": _OF_DENSITIES,
-}
+# A kind that no variable lists among its `doubts` bears on all that the method computes.
+_LISTED = {kind for variable in TABLE for kind in variable.doubts}
 
 
 @dataclass(frozen=True)
@@ -97,19 +85,17 @@ def from_attributes(*attributes: Mapping[str, Any]) -> list[Finding]:
     return list(found.values())
 
 
-def concerning(findings: Iterable[Finding], variable: str, coords: Any) -> list[Finding]:
-    """Those that bear on `variable` in a selection of results that has these coordinates."""
+def concerning(findings: Iterable[Finding], variable: Variable, coords: Any) -> list[Finding]:
+    """The findings that bear on `variable` in a selection of results that has these coordinates."""
 
     def is_selected(name: str, value: Any) -> bool:
         # Without the coordinate, nothing shows that the finding is for another point.
         return name not in coords or value in np.ravel(coords[name]).tolist()
 
-    known = VARIABLES.get(variable)
-    is_from_cavity = variable == "peak_weight" or (known is not None and known.follows_epsilon)
     return [
         each
         for each in findings
-        if (variable in _CONCERNS[each.kind] if each.kind in _CONCERNS else is_from_cavity)
+        if (each.kind in variable.doubts if each.kind in _LISTED else variable.is_solved)
         and all(is_selected(*item) for item in each.place.items())
     ]
 
@@ -161,12 +147,16 @@ def percent(fraction: float) -> str:
     >>> percent(0.364), percent(0.052)
     ('36 %', '5.2 %')
     """
-    return f"{100 * fraction:.{int(fraction < 0.0995)}f} %"
+    decimals = 1 if fraction < 0.0995 else 0
+    return f"{100 * fraction:.{decimals}f} %"
 
 
 def place_in_words(place: Mapping[str, Any]) -> str:
     """Coordinates, as in "c = 3, ε = 0.05"."""
-    return ", ".join(
-        f"{'ε' if name == 'epsilon' else name} = {value:{'.6g' * isinstance(value, float)}}"
-        for name, value in place.items()
-    )
+    parts = []
+    for name, value in place.items():
+        symbol = "ε" if name == "epsilon" else name
+        parts.append(
+            f"{symbol} = {value:.6g}" if isinstance(value, float) else f"{symbol} = {value}"
+        )
+    return ", ".join(parts)

@@ -1,7 +1,7 @@
 """Look at trial samples before a run, for what would make its mean wrong in silence."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -15,11 +15,11 @@ from dcavity.diagnostics.screen import Looks, screen
 from dcavity.ensembles import Ensemble
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
+from dcavity.experiment.streams import trial_operators
 from dcavity.operators import Operator
 from dcavity.resources import available_memory
-from dcavity.sample import sample_cost, trial_operators
 from dcavity.solvers import auto, costs, solving
-from dcavity.solvers.request import Outline, Request
+from dcavity.solvers.request import Cost, Outline, Request
 
 # The trials take this fraction of the run, but no less than `limits.SECONDS`.
 _OF_THE_RUN, _MOST_SECONDS = 0.04, 60.0
@@ -29,23 +29,17 @@ _SCREENED = 3  # of those samples
 # One measurement needs so long, and a sweep gets at least so many whatever they cost.
 _LEAST_SECONDS, _FEWEST_MEASURED = 0.25, 6
 
-_EARLIER_AUTO = (
-    "This store was begun by an earlier release, whose auto took the cavity method on an estimate "
-    "of its error. Where `solved_by` is 0, its samples are unverified unless the graph is a "
-    "forest. New samples take a method that is right. To be sure of all, run into a new store."
-)
 
+def check_matrices(
+    experiment: Experiment, points: list[Ensemble], cost: Callable[[Ensemble], Cost]
+) -> list[Finding]:
+    """The doubts at these points of a sweep. If there are many, evenly spread ones stand for all.
 
-def check_experiment(experiment: Experiment, *, earlier_auto: bool = False) -> list[Finding]:
-    """The doubts about an experiment. If its sweep is long, evenly spread points stand for it.
-
-    `earlier_auto` is for a store in which "auto" may have taken the cavity method unverified.
+    `cost` gives that of one sample at a point.
     """
-    found = [Finding("earlier_auto", _EARLIER_AUTO)] if earlier_auto else []
-    if not (points := _finite_points(experiment)):
-        return found
+    found: list[Finding] = []
     few = _spread(points, 5)
-    total = len(points) * np.mean([sample_cost(experiment, each).seconds for each in few])
+    total = len(points) * np.mean([cost(each).seconds for each in few])
     budget = float(np.clip(_OF_THE_RUN * experiment.samples * total, limits.SECONDS, _MOST_SECONDS))
     least = costs.TRIAL + costs.TRIAL_ON_AXIS * (0 in experiment.epsilons)
     least += costs.TRIAL_ITEM * float(np.mean([_size(each) for each in few]))
@@ -68,19 +62,6 @@ def check_experiment(experiment: Experiment, *, earlier_auto: bool = False) -> l
         is_complete &= len(chosen) == len(points)
         found += said if is_complete else _for_all_points(said, len(tried))
     return found
-
-
-def quicker_method_hint(experiment: Experiment) -> str:
-    """A sentence to go beside the time that a run expects, if "auto" makes it long."""
-    if not experiment.is_auto or not (points := _finite_points(experiment)):
-        return ""
-    largest = max(points, key=_size)
-    slow, quick = (
-        sample_cost(each, largest).seconds
-        for each in (experiment, experiment.replace(method="cavity"))
-    )
-    hint = "If the graphs are random, method = 'cavity' is much quicker than auto."
-    return hint if slow > 3 * quick and slow * experiment.samples > 3 else ""
 
 
 def _needs_a_look(experiment: Experiment, ensemble: Ensemble) -> bool:
@@ -181,10 +162,6 @@ def _levels(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Itera
         if experiment.localization and is_cavity:
             asked = replace(request, epsilon=epsilon)
             yield from levels.ipr_below_spacing(first, asked, broad(), rows)
-
-
-def _finite_points(experiment: Experiment) -> list[Ensemble]:
-    return [each for _, each in experiment.ensemble.points() if not each.is_infinite]
 
 
 def _smaller(ensemble: Ensemble, sizes: tuple[int, int]) -> Ensemble:

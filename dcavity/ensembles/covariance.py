@@ -61,6 +61,11 @@ class Covariance(Ensemble):
         """The `operator` under which `spectral_density` gives a sample's spectrum."""
         return "gram" if self.diagonal else "hollow-gram"
 
+    @property
+    def aspect_ratio(self) -> float:
+        """The columns for each row: `alpha`, after rounding to a whole number of columns."""
+        return self.alpha if self.is_infinite else self.columns / self.n
+
     def footprint(self) -> Footprint:
         """The expected size of one sample."""
         return Footprint(self.n, self.n + self.columns, round(2 * self.d * self.columns))

@@ -60,7 +60,7 @@ class Measurements:
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return {name: Variable(dims, name, "measure") for name, dims in self.dims.items()}
+        return {name: Variable.measured(name, dims) for name, dims in self.dims.items()}
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:

@@ -1,9 +1,11 @@
 """An experiment: what to draw, how often, and what to compute for each sample."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator, PrivateAttr, StrictBool, model_validator
 
 from dcavity import infinite
@@ -14,7 +16,7 @@ from dcavity.experiment.grid import Grid, as_grid
 from dcavity.settings import Integer, Real, Settings, listed, plain, require_distinct
 from dcavity.solvers.request import Request
 from dcavity.solvers.solving import require_answerable
-from dcavity.variables import asked_for
+from dcavity.variables import MATRIX, POPULATION, Option, Variable, stored_with
 
 # A parameter becomes a coordinate beside these dimensions, and the results of ds.dcavity.
 _RESERVED = frozenset(
@@ -24,13 +26,13 @@ _RESERVED = frozenset(
 
 
 # What needs a matrix and no ε, each with the value that turns it off.
-OF_THE_MATRIX = {"diagonalize": False, "peaks": (), "extremes": 0, "measure": None}
+OF_THE_MATRIX: dict[str, Any] = {"diagonalize": False, "peaks": (), "extremes": 0, "measure": None}
 
 _Epsilon = Annotated[Real, Field(ge=0)]
 
 
 class Limit(Settings):
-    """The table ``[limit]``: the size of a population at n = inf, and its measured sweeps."""
+    """The table ``[limit]``: the size of a population at n = inf, and its recorded sweeps."""
 
     population: Annotated[Integer, Field(ge=100, le=10**9)] = 10_000
     sweeps: Annotated[Integer, Field(ge=40, le=10**6)] = 200
@@ -113,10 +115,12 @@ class Experiment(Settings):
     _measure: Callable[..., Any] | None = PrivateAttr(default=None)
 
     def __init__(self, /, **settings: Any) -> None:
-        ranges = {name: listed(name, settings[name]) for name in {"epsilon", "peaks"} & {*settings}}
+        for name in ("epsilon", "peaks"):
+            if name in settings:
+                settings[name] = listed(name, settings[name])
         if (measure := settings.get("measure")) is not None:
             settings["measure"] = function_name("measure", measure)
-        super().__init__(**settings | ranges)
+        super().__init__(**settings)
         self._measure = measure if callable(measure) else None
 
     @model_validator(mode="after")
@@ -126,12 +130,12 @@ class Experiment(Settings):
             require_distinct("peaks", self.peaks)
         if self.localization and 0 in self.epsilons:
             raise InputError("localization = true needs every epsilon to be positive")
-        if self.has_limit:
+        if POPULATION in self.kinds:
             self._require_limit()
         for epsilon in self.epsilons:
             require_answerable(Request(epsilon=epsilon, **self._solver_settings()))
         # A variable takes its name only where it is stored, so a new one breaks no old experiment.
-        stored = asked_for(self)
+        stored = self.variables
         taken = _RESERVED.union(stored, *(variable.dims for variable in stored.values()))
         for name in taken.intersection(self.ensemble.parameters()):
             raise InputError(f"ensemble: the store needs the name {name!r}. Rename the parameter.")
@@ -141,8 +145,7 @@ class Experiment(Settings):
         return self
 
     def _require_limit(self) -> None:
-        points = [point for _, point in self.ensemble.points()]
-        if all(point.is_infinite for point in points):
+        if self.kinds == {POPULATION}:
             for name in (*OF_THE_MATRIX, "method", "tol", "engine"):
                 if getattr(self, name) not in (type(self).model_fields[name].default, "auto"):
                     raise InputError(
@@ -151,7 +154,7 @@ class Experiment(Settings):
                         "in n = [1000, inf]."
                     )
         request = Request(epsilon=min(self.epsilons), **self._solver_settings())
-        for point in points:
+        for _, point in self.ensemble.points():
             if point.is_infinite and (refusal := infinite.refusal(point, request)):
                 raise InputError(refusal)
 
@@ -167,9 +170,47 @@ class Experiment(Settings):
         return self.epsilon if isinstance(self.epsilon, tuple) else (self.epsilon,)
 
     @property
-    def has_limit(self) -> bool:
-        """Whether one of its sizes is n = inf."""
-        return self.ensemble.is_infinite or float("inf") in self.ensemble.swept.get("n", ())
+    def lam(self) -> np.ndarray:
+        """The values of λ."""
+        return self.grid.lam
+
+    def kind_at(self, n: Any) -> str:
+        """The kind of sample at this size. This is the one place that picks it."""
+        return POPULATION if n == math.inf else MATRIX
+
+    @property
+    def kinds(self) -> set[str]:
+        """The kinds of sample over the whole sweep."""
+        n = getattr(self.ensemble, "n", None)
+        return {self.kind_at(size) for size in (n if isinstance(n, tuple) else [n])}
+
+    @property
+    def options(self) -> set[Option]:
+        """What is turned on, in the terms of the table of variables."""
+        is_on = {
+            Option.GRID: True,
+            Option.DIAGONALIZE: self.diagonalize,
+            Option.PEAKS: self.peaks,
+            Option.EXTREMES: self.extremes,
+            Option.MEASURE: self.measure,
+            Option.RESOLVENT: self.resolvent,
+            Option.LOCALIZATION: self.localization,
+            Option.AUTO: self.is_auto,
+            Option.NOISE: self.is_noisy,
+            Option.CUSTOM: isinstance(self.ensemble, Custom),
+        }
+        return {option for option, value in is_on.items() if value}
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """The package's variables in a new store. A user's `measure` adds its own."""
+        variables = stored_with(self.options, self.kinds)
+        parameters = self.ensemble.parameters()
+        return {
+            name: variable
+            for name, variable in variables.items()
+            if not (variable.is_optional and name in parameters)
+        }
 
     @property
     def functions(self) -> list[str]:
@@ -196,11 +237,6 @@ class Experiment(Settings):
         return self.replace(**changes)
 
     @property
-    def diagonalizes_custom(self) -> bool:
-        """Whether it keeps the levels of matrices that an analysis may not draw again."""
-        return self.diagonalize and isinstance(self.ensemble, Custom)
-
-    @property
     def is_auto(self) -> bool:
         """Whether each sample chooses its method."""
         return self.method == "auto"
@@ -212,7 +248,7 @@ class Experiment(Settings):
 
     def request(self, epsilon: float) -> Request:
         """What each sample asks of the solvers at this ε."""
-        return Request(lam=self.grid.lam, epsilon=epsilon, **self._solver_settings())
+        return Request(lam=self.lam, epsilon=epsilon, **self._solver_settings())
 
     def _solver_settings(self) -> dict[str, Any]:
         names = ("method", "resolvent", "localization", "max_degree", "tol", "engine")
@@ -221,7 +257,8 @@ class Experiment(Settings):
     def settings(self) -> dict[str, Any]:
         """The experiment as plain data, which `load_experiment` reads back."""
         # What is not in use is left out: TOML has no None.
-        is_used = {"extremes": self.extremes, "measure": self.measure, "limit": self.has_limit}
+        is_used = {"extremes": self.extremes, "measure": self.measure}
+        is_used["limit"] = POPULATION in self.kinds
         flat = {name: plain(value) for name, value in self} | {"limit": dict(self.limit)}
         tables = {"ensemble": self.ensemble.settings(), "grid": self.grid.settings()}
         return {name: value for name, value in flat.items() if is_used.get(name, True)} | tables

@@ -23,13 +23,13 @@ from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
 from dcavity.analysis.bins import edges_around, is_logarithmic
 from dcavity.output.labels import axis_label, literal, value_text
 from dcavity.output.style import COLORS, LAW
+from dcavity.results import variable_of
 from dcavity.variables import LN_RHO_STEP
 
 FEW_CURVES = 4  # up to which there is room for diagonalisation and the laws
 REFERENCE = "reference"  # the gid of lines that a legend lists after the curves
 ERROR = "± one standard error"  # the gid of every band and bar, and its entry in the legend
 DOUBTED = "in doubt"  # the flag beside a mean for points to cross out. No variable has a space
-SIGNED = ("green_real", "log_det", "growth")
 
 _NO_STATES = "#777777"
 _FEW_POINTS = 30  # up to which the values of a parameter get markers and bars
@@ -75,8 +75,8 @@ def draw_errors(ax: Axes, at: Any, mean: xr.Dataset, name: str, color: Any, *, b
     if f"{name}_stderr" not in mean or mean[f"{name}_stderr"].isnull().all():
         return
     y, error = mean[name].values, mean[f"{name}_stderr"].values
-    is_density = name.startswith("rho") and "measured" not in mean[name].attrs
-    ends = (y - error).clip(0) if is_density else y - error, y + error
+    least = 0 if variable_of(mean, name).look.from_zero else -np.inf
+    ends = np.maximum(y - error, least), y + error
     if band:
         ax.fill_between(at, *ends, color=color, alpha=0.25, linewidth=0, gid=ERROR)
     else:

@@ -24,8 +24,7 @@ from dcavity.analysis.stored import (
     findings_about,
     has_samples,
     holds,
-    is_infinite,
-    is_measured,
+    kinds_in,
     require_samples,
     selections,
 )
@@ -41,7 +40,9 @@ from dcavity.output.labels import (
     variable_label,
 )
 from dcavity.output.style import COLORS, EXACT, PANEL, WARNING, new_figure, style
+from dcavity.results import Origin, origin_of, variable_of
 from dcavity.settings import suggest
+from dcavity.variables import Variable
 
 _MOST_LABELS = 16
 _FEW_PANELS = 12
@@ -49,9 +50,6 @@ _MOST_PANELS = 36
 _FACET = (3.7, 2.7)  # inches
 _NOTE_SIZE = 8  # points
 _LETTERS_PER_INCH = 16
-_DENSITIES = ("rho", "rho_typical", "rho_by_degree", "ipr")
-_FROM_ZERO = (*_DENSITIES, "integrated", "peak_weight", "ln_rho_histogram")
-_PEAKED = (*_DENSITIES, "green_real")
 _COUNTS = ("degree", "rank", "crossing")  # dimensions that make curves if they can
 _IN_THE_LIMIT = ("rho", "rho_typical", "ipr", "growth", TRANSFER)  # `result_figure`'s panels
 
@@ -73,7 +71,8 @@ class Plot:
         cls, ds: xr.Dataset, name: str, x: str | None = None, by: Sequence[str] = (), **options: Any
     ) -> Plot:
         """Compute the mean, and choose the axes so that the dimensions `by` are left for panels."""
-        ds = ds.drop_vars([str(key) for key in ds if key != name and is_measured(ds, str(key))])
+        # A user's other variables may have names that would be taken for the package's.
+        ds = ds.drop_vars([key for key in map(str, ds) if key != name and not holds(ds, key)])
         is_transfer = name == TRANSFER and holds(ds, name)
         mean = transfer_eigenvalue(ds) if is_transfer else means.mean(ds, name)
         if not mean[name].size or not ds.sizes.get("sample", 1):
@@ -88,9 +87,8 @@ class Plot:
         return cls(ds, name, mean, _dimensions_along(ds, mean[name], x, by), **options)
 
     @property
-    def meaning(self) -> str:
-        """The variable's name if it is one of the package's, whose looks are known."""
-        return "" if is_measured(self.mean, self.name) else self.name
+    def variable(self) -> Variable:
+        return variable_of(self.mean, self.name)
 
     @property
     def free(self) -> list[str]:
@@ -108,7 +106,7 @@ class Plot:
 
 def _sizes_with_values(ds: xr.Dataset, mean: xr.Dataset, name: str) -> tuple[xr.Dataset, ...]:
     """Without the sizes at which a variable has no meaning: n = inf, or all but that."""
-    if not has_samples(ds) or not experiment_of(ds).has_limit:
+    if not has_samples(ds) or all(kind.has_matrix for kind in kinds_in(ds)):
         return ds, mean
     known = mean[name].notnull()
     if not known.any():
@@ -127,7 +125,7 @@ def _dimensions_along(
         raise InputError(f"x = {x!r} is not a dimension of {values.name}. {suggest(x, dims)}")
     long = [dim for dim in dims if values.sizes[dim] > 1]
     preferred: list[str] = [dim for dim in ("ln_rho", "lam", "peak") if dim in long]
-    if "measured" in values.attrs:
+    if variable_of(values, str(values.name)).is_measured:
         swept = experiment_of(ds).ensemble.swept if has_samples(ds) else {}
         preferred += [dim for dim in reversed(long) if dim not in swept and dim not in by]
     elif "ln_rho" in long and values.sizes.get("lam", 0) > len(COLORS) and x in (None, "lam"):
@@ -151,7 +149,8 @@ def _phase_plane(values: xr.DataArray, by: Sequence[str] = ()) -> tuple[str, ...
 
 def main_variable(ds: xr.Dataset) -> str:
     """What to draw unasked: the phase diagram if n = inf is swept over a plane, or the density."""
-    is_phases = holds(ds, TRANSFER) and is_infinite(ds).all() and _phase_plane(ds[TRANSFER])
+    is_everywhere = all(kind.name in variable_of(ds, TRANSFER).kinds for kind in kinds_in(ds))
+    is_phases = holds(ds, TRANSFER) and is_everywhere and _phase_plane(ds[TRANSFER])
     return TRANSFER if is_phases else "rho"
 
 
@@ -198,12 +197,13 @@ def draw_facets(
 
 
 def result_figure(result: xr.Dataset) -> Figure:
-    """The density of one matrix, or that of the limit beside its measures of localisation."""
-    names = [name for name in _IN_THE_LIMIT if name in result] if "growth" in result else ["rho"]
+    """The density of one matrix, or that of the limit beside its signs of localisation."""
+    is_matrix = origin_of(result) is Origin.MATRIX
+    names = ["rho"] if is_matrix else [name for name in _IN_THE_LIMIT if name in result]
     with style():
         figure = new_figure()
         if len(names) == 1:
-            log = "converged" in result and _is_dominated_by_peaks(result["rho"].values)
+            log = is_matrix and _is_dominated_by_peaks(result["rho"].values)
             draw_panel(figure.add_subplot(), result, "rho", log=log)
             return figure
         columns = math.ceil(len(names) / 2)
@@ -229,7 +229,7 @@ def _panel_dims(plot: Plot) -> list[str]:
     free = plot.free
     if not free or len(plot.along) > 1:
         return free
-    if "n" in free and is_infinite(plot.ds).any():  # sizes are there to be seen beside their limit
+    if "n" in free and np.inf in plot.mean["n"].values.tolist():  # sizes belong beside their limit
         others = [dim for dim in free if dim != "n"]
         if plot.count(others) <= _FEW_PANELS:
             return others
@@ -301,7 +301,8 @@ def _draw(ax: Axes, plot: Plot) -> None:
 
 def _draw_curves(ax: Axes, plot: Plot) -> None:
     name, (x,), values = plot.name, plot.along, plot.mean[plot.name]
-    if plot.log and plot.meaning in curves.SIGNED:
+    look = plot.variable.look
+    if plot.log and look.is_signed:
         raise InputError(f"{name} takes both signs, so it has no logarithmic axis")
     points, colors = list(plot.split(plot.free)), curves.curve_colors(plot.mean, plot.free)
     curves.follow_spacing(ax, values[x].values)
@@ -310,7 +311,7 @@ def _draw_curves(ax: Axes, plot: Plot) -> None:
     beside = _draw_beside(ax, plot, [one.ds for one in points], colors) if x == "lam" else 0.0
     if len(points) > _MOST_LABELS and curves.is_ordered(plot.mean, plot.free):
         curves.add_color_bar(ax, values[plot.free[0]])
-    references.draw_levels(ax, plot.meaning)
+    references.draw_levels(ax, look.levels)
     ax.set(xlabel=axis_label(x), ylabel=variable_label(values))
     if x == "lam":
         ax.set_xmargin(0.02 if name == "rho" and holds(plot.ds, "highest") else 0)
@@ -319,21 +320,23 @@ def _draw_curves(ax: Axes, plot: Plot) -> None:
     if plot.log:
         curves.set_log_range(ax, values, beside)
         return
-    if plot.meaning in _FROM_ZERO:
+    if look.from_zero:
         ax.update_datalim([(1, 0)], updatex=False)
     ax.autoscale_view()
-    if x == "lam" and plot.meaning in _PEAKED and has_samples(plot.ds):
+    if x == "lam" and look.has_spikes and has_samples(plot.ds):
         curves.cut_tall_peak(ax, values.transpose(..., x), beside)
 
 
 def _draw_beside(ax: Axes, plot: Plot, points: list[xr.Dataset], colors: list[Any]) -> float:
     """What belongs beside curves along λ. Returns the height that the axis must reach for it."""
-    ds, name = plot.ds, plot.meaning
+    ds, name = plot.ds, plot.name
+    if plot.variable.is_measured:
+        return 0.0
     if name == "rho" and holds(ds, "highest") and len(points) <= _MOST_LABELS:
         references.draw_extremes(ax, points, colors)
     if has_samples(ds) and name in means.DIAGONALISED:
         return references.draw_references(ax, points, name, colors, plot.exact, plot.laws)
-    if name == "rho" and "converged" in ds and not plot.free:
+    if name == "rho" and origin_of(ds) is Origin.MATRIX and not plot.free:
         if "node" in ds.dims:
             references.draw_local(ax, ds.sortby("lam"))
         failed = ds["lam"].values[ds["rho"].isnull().values]

@@ -9,46 +9,37 @@ import numpy as np
 import xarray as xr
 
 from dcavity.analysis.stored import (
-    POPULATION,
     experiment_of,
     has_samples,
     holds,
-    is_measured,
-    is_solved,
+    kinds_in,
     methods_used,
     parsed,
 )
 from dcavity.diagnostics.findings import percent
 from dcavity.ensembles import KINDS
+from dcavity.results import Origin, origin_of, variable_of
+from dcavity.variables import Option, variable_named
 
 _AXES = {
     "lam": r"$\lambda$",
     "peak": r"$\lambda$",
     "epsilon": r"$\epsilon$",
     "alpha": r"$\alpha$",
-    "rho": r"$\rho(\lambda)$",
-    "rho_typical": r"$\rho_\mathrm{typ}(\lambda)$",
-    "rho_by_degree": r"$\rho_k(\lambda)$",
-    "green_real": r"$\mathrm{Re}\,G(\lambda)$",
-    "log_det": r"$\ln|\det(z - A)|\,/\,N$",
-    "integrated": r"fraction of the eigenvalues below $\lambda$",
     "ln_rho": r"$\ln\rho_i$",
-    "ln_rho_histogram": "fraction of the nodes in a bin",
-    "growth": "growth rate",
-    "transfer_eigenvalue": r"transfer eigenvalue $\Lambda$",
-    "gap_ratio": r"gap ratio $\langle r \rangle$",
-    "lowest": "lowest eigenvalues",
-    "highest": "highest eigenvalues",
-    "lowest_ipr": "IPR of the lowest eigenvectors",
-    "highest_ipr": "IPR of the highest eigenvectors",
-    "ipr": "inverse participation ratio",
-    "peak_weight": "weight of the Dirac peak",
+}
+# What computed the variables that do not come from the experiment's method.
+_SOURCES = {
+    Option.MEASURE: "measured",
+    Option.EXTREMES: "eigensolver",
+    Option.DIAGONALIZE: "diagonalisation",
 }
 
 
 def axis_label(name: str) -> str:
     """The symbol of a variable or coordinate."""
-    return _AXES.get(name, literal(name))
+    row = variable_named(name)
+    return _AXES.get(name) or (row and row.look.label) or literal(name)
 
 
 def variable_label(values: xr.DataArray) -> str:
@@ -56,7 +47,7 @@ def variable_label(values: xr.DataArray) -> str:
     name = str(values.name)
     if name == "mobility_edge" and "long_name" in values.attrs:
         return f"mobility edge in {axis_label(values.attrs['long_name'])}"
-    return literal(name) if "measured" in values.attrs else axis_label(name)
+    return variable_of(values, name).look.label or literal(name)
 
 
 def point_label(ds: xr.Dataset, names: Iterable[str]) -> str:
@@ -91,23 +82,24 @@ def method_label(ds: xr.Dataset, name: str) -> str:
     """What computed a variable at the selected samples, as in "auto: exact + lanczos"."""
     if not has_samples(ds):
         return "all nodes" if "node" in ds.dims else str(ds.attrs.get("method", ""))
-    experiment = experiment_of(ds)
-    if is_measured(ds, name):
-        return "measured"
-    if not is_solved(ds, name):
-        return "eigensolver" if name.startswith(("lowest", "highest")) else "diagonalisation"
-    used = [experiment.method] if name == "peak_weight" else methods_used(ds)
-    is_chosen = experiment.is_auto and used[0] not in ("auto", POPULATION)
-    return "auto: " * is_chosen + " + ".join(used)
+    experiment, source = experiment_of(ds), variable_of(ds, name).source
+    if source in _SOURCES:
+        return _SOURCES[source]
+    if source is Option.PEAKS:
+        return experiment.method
+    used = methods_used(ds)
+    is_chosen = kinds_in(ds)[0].method(experiment) == "auto" and used[0] != "auto"
+    return ("auto: " if is_chosen else "") + " + ".join(used)
 
 
 def title(ds: xr.Dataset, name: str | None = None) -> str:
     """What the results are of, and how a variable was computed."""
-    if has_samples(ds):
+    origin = origin_of(ds)
+    if origin is Origin.RUN:
         return _store_title(ds, name)
-    if "size" in ds.attrs:
+    if origin is Origin.MATRIX:
         return _matrix_title(ds)
-    if "ensemble" in ds.attrs:
+    if origin is Origin.LIMIT:
         fixed = {key: label.item() for key, label in ds.coords.items() if label.ndim == 0}
         return _ensemble_label(ds.attrs["ensemble"], fixed, ds) + r"; $N \to \infty$"
     return ""

@@ -23,18 +23,9 @@ from dcavity.output.curves import FEW_CURVES, REFERENCE, bulk_height, compress_b
 from dcavity.output.labels import literal
 from dcavity.output.style import COLORS, EXACT, LAW
 from dcavity.settings import suggest
+from dcavity.variables import Level
 
 _MOST_MARKERS = 300
-_LEVELS: dict[str, list[tuple[float, Any, str]]] = {
-    "growth": [(0, "-", "")],
-    "transfer_eigenvalue": [(1, "-", "")],
-    # Atas, Bogomolny, Giraud and Roux, Phys. Rev. Lett. 110, 084101 (2013)
-    "gap_ratio": [
-        (2 * math.log(2) - 1, ":", "localised"),
-        (0.5307, "--", "extended, real"),
-        (0.5996, "-.", "extended, complex"),
-    ],
-}
 _DASHES = {"ema": ":", "sda": "--", "sema": "--", "kesten_mckay": "--"}
 _LABELS = {
     "kesten_mckay": "Kesten–McKay",
@@ -103,9 +94,9 @@ def draw_extremes(ax: Axes, points: list[xr.Dataset], colors: list[Any]) -> None
         compress_beyond(ax, abs(lam).max(), np.array([held.min(), held.max()]))
 
 
-def draw_levels(ax: Axes, name: str) -> None:
+def draw_levels(ax: Axes, levels: Sequence[Level]) -> None:
     """Horizontal lines at the values that tell localised from extended states."""
-    for value, dashes, label in _LEVELS.get(name, []):
+    for value, dashes, label in levels:
         ax.axhline(value, color=LAW, linestyle=dashes, linewidth=0.8, label=label, gid=REFERENCE)
 
 
@@ -219,7 +210,7 @@ def _candidates(ensemble: Ensemble) -> tuple[list[Law], list[Law]]:
     # The recursion sees squared weights only, so unit weights count as ±1.
     if isinstance(ensemble, Covariance) and ensemble.diagonal:
         d = ensemble.d
-        alpha = ensemble.alpha if ensemble.is_infinite else ensemble.columns / ensemble.n
+        alpha = ensemble.aspect_ratio
         limit = Law(laws.marchenko_pastur, (alpha,))
         sparse = [] if ensemble.weights == "gaussian" else [Law(laws.sema, (d, alpha))]
         return sparse + [limit] * (min(d, alpha * d) >= _DENSE), [limit]

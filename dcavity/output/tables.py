@@ -15,24 +15,27 @@ from dcavity.analysis.stored import (
     experiment_of,
     has_samples,
     holds,
-    is_solved,
     methods_used,
     require_samples,
     selections,
 )
+from dcavity.results import Origin, origin_of, variable_of
+from dcavity.sample import kinds_of
+from dcavity.variables import Option
 
 _ROWS_AT_ONCE = 2**18
+_WITH_METHOD = (Option.GRID, Option.PEAKS, None)  # the sources whose tables can name a method
 
 
 def mean_table(ds: xr.Dataset, name: str) -> pd.DataFrame:
     """Each point's coordinates, the mean, its error and the samples behind it."""
     columns = {str(key): array for key, array in means.mean(ds, name).items()}
     require_samples(ds, "export")
-    if has_samples(ds) and is_solved(ds, name):
+    if has_samples(ds) and variable_of(ds, name).source in _WITH_METHOD:
         experiment = experiment_of(ds)
         if name in means.DIAGONALISED and holds(ds, "eigenvalues"):
             columns |= _exact_columns(ds, name)
-        if experiment.method != "cavity" or experiment.has_limit:
+        if any(kind.method(experiment) != "cavity" for kind in kinds_of(experiment)):
             columns["method"] = _method_column(ds, name)
     return _table(means.results(columns), name)
 
@@ -40,7 +43,7 @@ def mean_table(ds: xr.Dataset, name: str) -> pd.DataFrame:
 def result_tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
     """In parts, all that the result for one matrix or for the limit has along λ and its nodes."""
     table = _table(result, "rho")
-    if "converged" not in result:
+    if origin_of(result) is not Origin.MATRIX:
         first = [*result["rho"].dims, *_fixed(result), "rho", "rho_stderr"]
     else:
         # With auto, the first columns are the same whichever method it chose.

@@ -81,7 +81,7 @@ def _require_same_matrices(plan: Plan, ledger: Ledger) -> None:
     if ledger.store is None or ledger.root is None:
         return
     for point, here in plan.sweep.items():
-        evidence = changed_matrix(plan.experiment, here, ledger.store, point, ledger.done[point])
+        evidence = changed_matrix(here, ledger.store, point, ledger.done[point])
         if not evidence:
             continue
         if ledger.has_lost_root:
@@ -102,9 +102,7 @@ def _require_same_measurements(plan: Plan, ledger: Ledger) -> None:
         return
     for point, here in plan.sweep.items():
         form = plan.schema.measurements
-        if evidence := changed_measurement(
-            plan.experiment, form, here, store, point, ledger.done[point]
-        ):
+        if evidence := changed_measurement(form, here, store, point, ledger.done[point]):
             raise metadata.OtherExperimentError(
                 f"{plan.files.location} holds other measurements: {evidence}. The function was "
                 "edited, or takes random numbers from elsewhere than its rng. The store was left "

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from dcavity.ensembles import Ensemble
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
-from dcavity.sample import sample_cost
+from dcavity.sample import SampleKind, kind_of, sample_cost
 from dcavity.solvers.request import is_real
 from dcavity.store.chunks import Point
 from dcavity.store.failures import at
@@ -28,10 +28,14 @@ class Share(NamedTuple):
 class SweepPoint:
     """One combination of the swept parameters."""
 
-    ensemble: Ensemble
+    samples: SampleKind
     parameters: dict[str, object]  # the swept ones
     seconds: float  # modelled, for one sample
     memory: int
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.samples.ensemble
 
     @property
     def where(self) -> str:
@@ -74,7 +78,7 @@ class Plan:
         experiment = on_stored_grid(files, experiment)
         sweep = {
             point: SweepPoint(
-                ensemble,
+                kind_of(experiment, ensemble),
                 {name: swept[name][i] for name, i in zip(swept, point, strict=True)},
                 *sample_cost(experiment, ensemble),
             )

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from dcavity.console import Bar, Screen, caption
-from dcavity.runner.estimate import Workload
+from dcavity.runner.workload import Workload
 
 _REFRESH_SECONDS = 0.25
 

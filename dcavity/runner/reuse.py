@@ -3,10 +3,10 @@
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from dcavity.ensembles import Custom, Ensemble
 from dcavity.experiment import Experiment
 from dcavity.experiment.grid import positions_on
 from dcavity.experiment.model import OF_THE_MATRIX
+from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
 from dcavity.runner.spot_checks import changed_matrix, changed_measurement
-from dcavity.sample import sample_cost
+from dcavity.sample import kind_of, sample_cost
 from dcavity.store.chunks import Chunk, Point, Sample, Store
 from dcavity.store.damage import Audit, audit, each_chunk, find_damage, set_flags
-from dcavity.store.files import Files
+from dcavity.store.files import Files, Location, files_at
 from dcavity.store.metadata import (
     Document,
     experiment_of,
@@ -27,7 +28,7 @@ from dcavity.store.metadata import (
     require_root,
     versions_in,
 )
-from dcavity.variables import Variable
+from dcavity.variables import Option, Variable
 
 logger = logging.getLogger("dcavity")
 
@@ -46,7 +47,7 @@ class Source:
     epsilons: dict[int, int]
     lam: np.ndarray  # for each new λ its old position, or −1
     has_same_grid: bool
-    settings: frozenset[str]  # those of `OF_THE_MATRIX` whose variables it gives
+    settings: frozenset[str]  # the keys of `OF_THE_MATRIX` whose variables it gives
     peaks: list[int]  # the old position of every new peak, if it gives them
     obstacle: str  # why its matrices, or its densities, are of no use; or empty
 
@@ -76,9 +77,18 @@ class OlderStores:
         self._efforts: dict[tuple[Point, tuple[Source, ...]], float] = {}
         self.writers: dict[str, list[dict[str, str]]] = {}  # library versions, by store
 
+    @classmethod
+    def survey(cls, plan: Plan, ledger: Ledger, locations: Iterable[Location]) -> Self:
+        """Find what the stores at these locations hold of the samples that the ledger lacks."""
+        older = cls(plan, (ledger.store or plan.schema).variables)
+        for files in {each.location: each for each in map(files_at, locations)}.values():
+            if files.location != plan.files.location and ledger.missing():
+                older.add(files, thorough=plan.share.parts == 1)
+        return older
+
     @property
     def sources(self) -> list[Source]:
-        """Those with the same grid come first: they have the bits of a fresh run."""
+        """The useful stores, those with the same grid first: they have the bits of a fresh run."""
         return sorted(self._done, key=lambda source: not source.has_same_grid)
 
     def add(self, files: Files, *, thorough: bool) -> None:
@@ -102,12 +112,12 @@ class OlderStores:
             logger.warning("%s is damaged: %s. What it lost is not reused.", name, faults[0])
         for point, theirs in source.points.items():
             here = self._sweep[point]
-            if evidence := changed_matrix(experiment, here, store, theirs, done[theirs]):
+            if evidence := changed_matrix(here, store, theirs, done[theirs]):
                 logger.warning("%s holds other matrices%s: %s.", name, here.where, evidence)
                 done[theirs] = False
             if "measure" in source.settings and (
                 evidence := changed_measurement(
-                    experiment, self._measurements, here, store, theirs, done[theirs]
+                    self._measurements, here, store, theirs, done[theirs]
                 )
             ):
                 logger.warning("No measurements are reused from %s: %s.", name, evidence)
@@ -161,7 +171,8 @@ def _overlap(
         obstacle = "its seed differs"
     elif not points:
         obstacle = "it has no ensemble with the same parameters"
-        obstacle += " and the same [limit]" * (new.has_limit and old.has_limit)
+        if "limit" in new.settings() and "limit" in old.settings():
+            obstacle += " and the same [limit]"
     elif not set(new.epsilons) & set(old.epsilons):
         obstacle = "it has none of these epsilon"
     elif (lam < 0).all() or not (has_same_grid or new.method in _POINTWISE):
@@ -192,11 +203,13 @@ def _overlap(
 def _other_solve(
     new: Experiment, variables: dict[str, Variable], old: Experiment, store: Store
 ) -> str:
-    for name in (*_SOLVER_SETTINGS, *["max_degree"] * new.localization):
+    """Why the older store's densities are not those of `new`, or nothing if they are."""
+    names = (*_SOLVER_SETTINGS, "max_degree") if new.localization else _SOLVER_SETTINGS
+    for name in names:
         if getattr(new, name) != getattr(old, name):
             return f"it has {name} = {json.dumps(getattr(old, name))}"
     for name, variable in variables.items():
-        is_needed = variable.follows_epsilon and (old.has_limit or not variable.in_limit_only)
+        is_needed = variable.follows_epsilon and old.kinds.intersection(variable.kinds)
         if is_needed and store.variables.get(name) != variable:
             return f"it has no {name}"
     return ""
@@ -205,7 +218,7 @@ def _other_solve(
 def _identity(experiment: Experiment, ensemble: Ensemble) -> str:
     # A function may have been renamed. The fingerprints tell whether it draws the same.
     settings = {name: value for name, value in ensemble.settings().items() if name != "function"}
-    return json.dumps([settings, ensemble.is_infinite and dict(experiment.limit)], sort_keys=True)
+    return json.dumps([settings, kind_of(experiment, ensemble).identity()], sort_keys=True)
 
 
 def look_up(
@@ -238,13 +251,14 @@ def remainder(experiment: Experiment, ensemble: Ensemble, sources: Sequence[Sour
     for k in np.flatnonzero(lacking.any(axis=1)).tolist():
         alike[lacking[k].tobytes()].append(k)
     given = {name for source in sources for name in source.settings}
-    rest = OF_THE_MATRIX | {
-        name: getattr(experiment, name)
-        for name in OF_THE_MATRIX.keys() - given
-        if not ensemble.is_infinite
-    }
+    rest = dict(OF_THE_MATRIX)
+    if kind_of(experiment, ensemble).has_matrix:
+        rest |= {name: getattr(experiment, name) for name in OF_THE_MATRIX.keys() - given}
+    groups = list(alike.values())  # of the ε that lack the same λ
+    if not groups and any(rest.values()):
+        groups = [[]]  # every density is there, but something that needs no ε is not
     parts = []
-    for places in list(alike.values()) or [[]] * any(rest.values()):
+    for places in groups:
         wanted = np.flatnonzero(lacking[places[:1]])
         smaller = experiment.replace(grid=lam[wanted]) if 0 < wanted.size < lam.size else experiment
         epsilon = tuple(experiment.epsilons[k] for k in places)  # no experiment of a user's has ()
@@ -277,11 +291,12 @@ def assemble(
         lam = np.flatnonzero(source.lam >= 0)
         place(sample, source.epsilons, lam, source.lam[lam])
         for name in sample.keys() - curves.keys():
-            setting, values = theirs[name].option, sample[name]
-            if setting == "diagonalize":  # padded to the largest matrix of the older store
+            variable, values = theirs[name], sample[name]
+            if variable.source and variable.source not in source.settings:
+                continue
+            if variable.is_padded:  # to the largest matrix of the older store
                 values = values[~np.isnan(values)]
-            if setting not in OF_THE_MATRIX or setting in source.settings:
-                whole[name] = values[source.peaks] if setting == "peaks" else values
+            whole[name] = values[source.peaks] if variable.source is Option.PEAKS else values
     for (_, epsilons, lam), sample in solved:
         place(sample, {new: k for k, new in enumerate(epsilons)}, lam, np.arange(lam.size))
         whole |= {name: values for name, values in sample.items() if name not in curves}

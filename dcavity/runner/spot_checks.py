@@ -5,11 +5,9 @@ import time
 
 import numpy as np
 
-from dcavity.experiment import Experiment
 from dcavity.experiment.measure import Measurements
 from dcavity.resources import available_memory
 from dcavity.runner.plan import SweepPoint
-from dcavity.sample import draw, measure, sample_fingerprint
 from dcavity.store.chunks import Chunk, DamagedChunkError, Point, Store
 from dcavity.store.damage import audit
 
@@ -18,9 +16,7 @@ logger = logging.getLogger("dcavity")
 _FURTHER_SECONDS = 0.5  # over the whole sweep, beyond the first sample at each point
 
 
-def changed_matrix(
-    experiment: Experiment, here: SweepPoint, store: Store, point: Point, done: np.ndarray
-) -> str:
+def changed_matrix(here: SweepPoint, store: Store, point: Point, done: np.ndarray) -> str:
     """Draw a store's first sample at a point again, and say how it differs, if it does."""
     if not done.any():
         return ""
@@ -34,14 +30,13 @@ def changed_matrix(
     except DamagedChunkError:
         return ""  # another share's to mend, as is a blank one
     try:
-        drawn = sample_fingerprint(experiment, here.ensemble, index)
+        drawn = here.samples.fingerprint(index)
     except Exception as error:
         return f"drawing sample {index} now raises {error!r}"
     return "" if stored < 0 or drawn == stored else f"sample {index} is no longer drawn the same"
 
 
 def changed_measurement(
-    experiment: Experiment,
     form: Measurements,
     here: SweepPoint,
     store: Store,
@@ -51,8 +46,8 @@ def changed_measurement(
     """Measure a store's first samples at a point again, and say how they differ, if they do."""
     if form != store.measurements:
         return "measure now returns other names, shapes or labels"
-    ensemble, fits = here.ensemble, here.memory <= available_memory()
-    if not (experiment.measure and done.any() and fits) or ensemble.is_infinite:
+    samples, fits = here.samples, here.memory <= available_memory()
+    if not (form.dims and done.any() and fits and samples.has_matrix):
         return ""
     chunk = Chunk(point, int(done.argmax()) // store.length)
     found = audit(store, chunk)
@@ -61,8 +56,7 @@ def changed_measurement(
     for row in np.flatnonzero(found.sound).tolist():
         index = store.span(chunk)[row]
         try:
-            returned = measure(experiment, ensemble, index, draw(experiment, ensemble, index))
-            values = form.values_of(returned)
+            values = form.values_of(samples.measure(index))
         except Exception as error:
             return f"measuring sample {index} now fails: {str(error).rstrip('.') or repr(error)}"
         for name, again in values.items():

@@ -7,6 +7,7 @@ from typing import Any
 
 from dcavity.diagnostics import findings
 from dcavity.experiment import Experiment
+from dcavity.sample import kinds_of
 from dcavity.store.failures import at
 from dcavity.store.status import Status, samples_for
 
@@ -48,8 +49,11 @@ def sweep_rows(found: Status) -> list[dict[str, Any]]:
 
 
 def shortened(items: list[str]) -> list[str]:
-    rest = f"and {len(items) - _LISTED:,} more, which `dcavity status --json` lists"
-    return [f"  {item}" for item in items[:_LISTED] + [rest] * (len(items) > _LISTED)]
+    """The first items as indented lines, and a line that counts the rest."""
+    lines = [f"  {item}" for item in items[:_LISTED]]
+    if len(items) > _LISTED:
+        lines.append(f"  and {len(items) - _LISTED:,} more, which `dcavity status --json` lists")
+    return lines
 
 
 def _convergence(found: Status) -> list[str]:
@@ -67,12 +71,8 @@ def _convergence(found: Status) -> list[str]:
 
 
 def method_in_words(experiment: Experiment, choices: str) -> str:
-    """`choices` is what auto chose, or empty."""
-    methods = [experiment.method + (f", which chose {choices}" if choices else "")]
-    if experiment.has_limit:
-        has_finite = not all(each.is_infinite for _, each in experiment.ensemble.points())
-        methods = [*methods * has_finite, "population dynamics at n = inf"]
-    return "; ".join(methods)
+    """The method of each kind of sample. `choices` is what auto chose, or empty."""
+    return "; ".join(kind.method_in_words(experiment, choices) for kind in kinds_of(experiment))
 
 
 def _precision(found: Status) -> list[str]:

@@ -15,7 +15,7 @@ from dcavity.errors import DcavityError
 from dcavity.experiment import Experiment
 from dcavity.runner import reuse
 from dcavity.runner.reuse import Source
-from dcavity.sample import sample_fingerprint, solve_sample
+from dcavity.sample import kind_of, solve_sample
 from dcavity.store.chunks import Chunk, Point, Sample, Store
 
 Tell = Callable[[Point, int, float], None]  # how far a long sample has come
@@ -111,7 +111,7 @@ class Assignment:
             )
 
         found = reuse.look_up(
-            self.sources, point, index, lambda: sample_fingerprint(experiment, ensemble, index)
+            self.sources, point, index, lambda: kind_of(experiment, ensemble).fingerprint(index)
         )
         if not found:
             meter.solves = len(experiment.epsilons)

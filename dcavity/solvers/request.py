@@ -13,7 +13,7 @@ from dcavity.operators import Operator
 
 ENGINES = ("numba", "scipy")
 
-# By the names of `variables.VARIABLES`, with λ as the last axis.
+# By the names of `variables.TABLE`, with λ as the last axis.
 Arrays = dict[str, np.ndarray]
 Progress = Callable[[int, int], None]
 
@@ -89,6 +89,13 @@ class Outline:
     @cached_property
     def operator(self) -> Operator:
         return self.draw()
+
+    @classmethod
+    def expected(
+        cls, footprint: tuple[int, int, int], operator: str, draw: Callable[[], Operator]
+    ) -> "Outline":
+        """The outline of an ensemble's matrices, from their rows, nodes and entries."""
+        return cls(*footprint, operator if operator.endswith("gram") else "matrix", draw)
 
     @classmethod
     def of(cls, operator: Operator) -> "Outline":

@@ -27,7 +27,7 @@ from dcavity.store.metadata import (
     measurements_of,
     variables_of,
 )
-from dcavity.variables import Variable
+from dcavity.variables import Option, Variable
 
 Point = tuple[int, ...]  # a position along each swept parameter
 Sample = Mapping[str, np.ndarray]
@@ -67,7 +67,7 @@ class Store:
         self.files = files
         self.variables, self.measurements = variables_of(root), measurements_of(root)
         arrays = {name: arrays_of(root)[name] for name in self.variables}
-        # It had no such setting, and noted no blank results.
+        # Release 0.1 had no setting `method`, and did not note which results are blank.
         self.is_first_release = "method" not in json.loads(root["attributes"]["experiment"])
         *sweep, self.samples = arrays["done"]["shape"]
         self.sweep = tuple(sweep)
@@ -136,14 +136,19 @@ class Store:
             except DamagedChunkError:
                 self.files.delete(self.key(name, chunk))
 
+    def names_from(self, source: Option) -> list[str]:
+        """The variables that one computation gives."""
+        return [name for name, variable in self.variables.items() if variable.source is source]
+
     def check_fits(self, sample: Sample) -> None:
-        if "eigenvalues" not in sample or self.variables["eigenvalues"].is_measured:
-            return
-        if len(sample["eigenvalues"]) > (room := self._shapes["eigenvalues"][-1]):
-            raise InputError(
-                f"the matrix has {len(sample['eigenvalues'])} eigenvalues, but the store has room "
-                f"for {room}, the size of the trial matrix"
-            )
+        """Refuse a sample with more eigenvalues than the store has room for."""
+        for name, values in sample.items():
+            is_padded = name in self.variables and self.variables[name].is_padded
+            if is_padded and len(values) > (room := self._shapes[name][-1]):
+                raise InputError(
+                    f"the matrix has {len(values)} eigenvalues, but the store has room for "
+                    f"{room}, the size of the trial matrix"
+                )
 
     def write(self, chunk: Chunk, samples: Mapping[int, Sample]) -> None:
         """Add samples, given by index, to a chunk. A variable that one leaves out stays blank."""
@@ -179,7 +184,7 @@ class Store:
                 rows[row] = True
             elif name not in sample:
                 continue
-            elif variable.dims == ("index",):  # a smaller matrix fills only the start
+            elif variable.is_padded:
                 rows[row, : len(sample[name])] = sample[name]
             else:
                 rows[row] = np.reshape(sample[name], rows.shape[1:])

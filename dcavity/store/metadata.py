@@ -11,14 +11,15 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from dcavity.diagnostics import findings, populations
+from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment, load_experiment
 from dcavity.experiment.measure import Measurements
+from dcavity.sample import SHOWN_DOUBTS
 from dcavity.store.files import Files, Folder
 from dcavity.store.schema import FORMAT_VERSION, Schema
-from dcavity.variables import Variable, asked_for
+from dcavity.variables import Variable
 
 Document = dict[str, Any]
 
@@ -99,7 +100,7 @@ def arrays_of(root: Document) -> Document:
 
 def variables_of(root: Document) -> dict[str, Variable]:
     """The results that a store holds. One that a release created may lack later ones."""
-    asked = asked_for(experiment_of(root)) | measurements_of(root).variables
+    asked = schema_of(root).variables
     return {name: asked[name] for name in arrays_of(root) if name in asked}
 
 
@@ -192,9 +193,9 @@ def annotate(files: Files, notes: Mapping[str, str | None]) -> None:
 
 
 def trial_findings(root: Document) -> list[Finding]:
-    """The doubts that the store's trial raised. Those of populations follow from its data."""
+    """The doubts that the store's trial raised. The others follow from its data."""
     found = findings.from_attributes(root["attributes"])
-    return [each for each in found if each.kind not in populations.KINDS]
+    return [each for each in found if each.kind not in SHOWN_DOUBTS]
 
 
 @cache

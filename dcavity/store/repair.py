@@ -22,8 +22,6 @@ from dcavity.store.metadata import (
 )
 from dcavity.store.schema import Schema
 
-_NOT_IN_EVERY_RELEASE = {"ln_rho", "ln_rho_histogram", "other_components"}
-
 
 def coordinate_faults(files: Files, root: Document) -> list[str]:
     """The files of coordinates that are missing or damaged. Zarr would read a missing one as 0."""
@@ -72,7 +70,7 @@ def recover_root(files: Files, schema: Schema) -> Document:
             arrays[name] = json.loads(files.read(f"{name}/{ROOT}") or b"")
         except ValueError:
             raise cannot_rebuild(files, f"{name}/{ROOT} is damaged too") from None
-    for name in sorted((arrays.keys() ^ expected.keys()) - _NOT_IN_EVERY_RELEASE):
+    for name in sorted((arrays.keys() ^ expected.keys()) - _optional_arrays(schema)):
         if name in arrays or expected[name]["shape"]:  # a later release may have more parameters
             has = "has" if name in arrays else "lacks"
             raise cannot_rebuild(files, f"unlike this experiment, it {has} {name}")
@@ -107,6 +105,14 @@ def cannot_rebuild(files: Files, evidence: str) -> InputError:
         f"{files.location} has no readable {ROOT}, and cannot be rebuilt: {evidence}. It was left "
         "untouched; run the experiment that made it, or choose another path."
     )
+
+
+def _optional_arrays(schema: Schema) -> set[str]:
+    """The variables that a store of an earlier release may lack, and the dimensions of no other."""
+    needed, optional = set[str](), set[str]()
+    for variable in schema.variables.values():
+        (optional if variable.is_optional else needed).update({variable.name, *variable.dims})
+    return optional - needed
 
 
 def _sizes(array: Document) -> list[tuple[str, int]]:

@@ -9,8 +9,9 @@ import numpy as np
 from dcavity.experiment import Experiment
 from dcavity.experiment.grid import positions_on
 from dcavity.experiment.measure import Measurements, unusable
-from dcavity.sample import trial_measurements
-from dcavity.variables import LN_RHO, Variable, asked_for
+from dcavity.results import labels_for
+from dcavity.sample import kind_of, trial_measurements
+from dcavity.variables import Variable
 
 FORMAT_VERSION = 1
 SEED, INDEX = "sample_seed", "sample_index"  # where each sample of joined stores came from
@@ -38,19 +39,19 @@ class Schema:
     @classmethod
     def of(cls, experiment: Experiment, seconds: tuple[float, ...]) -> Self:
         """The schema of a new store. This tries the user's functions."""
-        finite = [each for _, each in experiment.ensemble.points() if not each.is_infinite]
-        rows = max((each.footprint().rows for each in finite), default=0)
-        measurements = trial_measurements(experiment)
-        cls(experiment, rows)._require_free_names(measurements)
-        return cls(experiment, rows, seconds, measurements)
+        points = experiment.ensemble.points()
+        rows = max(kind_of(experiment, ensemble).rows() for _, ensemble in points)
+        schema = cls(experiment, rows, seconds, trial_measurements(experiment))
+        schema._require_free_names()
+        return schema
 
-    def _require_free_names(self, measurements: Measurements) -> None:
-        coordinates = self.coordinates()
-        results = {*self.variables, *measurements.dims}
+    def _require_free_names(self) -> None:
+        """Refuse a user's variable or dimension whose name the store, or a mean, needs."""
+        measurements, ours, coordinates = self.measurements, self._ours, self._our_coordinates()
         # A mean adds the number of `samples`, and an error to each variable.
-        taken = {*self.variables, *coordinates, "sample", "samples", SEED, INDEX}
-        taken |= {f"{name}_stderr" for name in results}
-        inner = {dim for variable in self.variables.values() for dim in variable.dims}
+        taken = {*ours, *coordinates, "sample", "samples", SEED, INDEX}
+        taken |= {f"{name}_stderr" for name in self.variables}
+        inner = {dim for variable in ours.values() for dim in variable.dims}
         for name in sorted(taken & measurements.dims.keys()):
             raise unusable(f"the store needs the name {name!r}, so choose another")
         for dim, labels in measurements.coordinates.items():
@@ -59,7 +60,17 @@ class Schema:
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return asked_for(self.experiment) | self.measurements.variables
+        return self._ours | self.measurements.variables
+
+    @property
+    def _ours(self) -> dict[str, Variable]:
+        """The package's variables, less the optional ones whose name the user has taken."""
+        theirs = {*self.measurements.dims, *self.measurements.labels}
+        return {
+            name: variable
+            for name, variable in self.experiment.variables.items()
+            if not (variable.is_optional and name in theirs)
+        }
 
     @property
     def data_variables(self) -> list[str]:
@@ -67,25 +78,20 @@ class Schema:
 
     def coordinates(self) -> dict[str, np.ndarray]:
         """All coordinates but ``sample``: vectors for dimensions, scalars for the rest."""
+        theirs = {dim: _labels(each) for dim, each in self.measurements.coordinates.items()}
+        return theirs | self._our_coordinates()
+
+    def _our_coordinates(self) -> dict[str, np.ndarray]:
         experiment, ensemble = self.experiment, self.experiment.ensemble
-        coordinates = {dim: _labels(each) for dim, each in self.measurements.coordinates.items()}
+        coordinates = {}
         for name, value in ensemble.parameters().items():
             if name in ensemble.swept:
                 coordinates[name] = _labels(ensemble.swept[name])
             elif isinstance(value, int | float | str):
                 coordinates[name] = _labels([value]).reshape(())
         coordinates["epsilon"] = np.array(experiment.epsilon, dtype=float)
-        coordinates["lam"] = np.asarray(experiment.grid.lam, dtype=float)
-        if experiment.diagonalize:
-            coordinates["index"] = np.arange(self.rows)
-        if experiment.peaks:
-            coordinates["peak"] = np.array(experiment.peaks, dtype=float)
-        if experiment.extremes:
-            coordinates["rank"] = np.arange(experiment.extremes)
-        if experiment.localization:
-            coordinates["degree"] = np.arange(experiment.max_degree + 1)
-            coordinates["ln_rho"] = LN_RHO
-        return coordinates
+        index = np.arange(self.rows if experiment.diagonalize else 0)
+        return coordinates | labels_for(self._ours.values(), experiment, index=index)
 
     def sizes(self, name: str) -> dict[str, int]:
         """The dimensions of a variable, in order, with their lengths."""

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcavity.diagnostics.findings import Finding
-from dcavity.diagnostics.populations import population_findings
 from dcavity.errors import DcavityError
 from dcavity.experiment import Experiment
+from dcavity.sample import kind_of, kinds_of
 from dcavity.solvers.methods import METHODS
 from dcavity.store import create, repair
 from dcavity.store.chunks import Chunk, Point, Store
@@ -21,6 +21,7 @@ from dcavity.store.failures import Failure, read_failures
 from dcavity.store.files import Location, files_at
 from dcavity.store.metadata import experiment_of, require_root, trial_findings
 from dcavity.store.results import open_results
+from dcavity.variables import Option
 
 
 class Target(NamedTuple):
@@ -70,12 +71,14 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     files = files_at(location)
     root = require_root(files)
     store, experiment = Store(files, root), experiment_of(root)
-    infinite = {point for point, each in experiment.ensemble.points() if each.is_infinite}
+    points = experiment.ensemble.points()
+    with_matrix = {point for point, each in points if kind_of(experiment, each).has_matrix}
     done = np.zeros((*store.sweep, store.samples), dtype=bool)
     counts: Counter[str] = Counter()
     sums: dict[Point, Any] = defaultdict(lambda: np.zeros((3, 1, 1)))
     damage, lost = repair.coordinate_faults(files, root), {}
-    for chunk, (found, some, more) in each_chunk(partial(_count, store, infinite), store.started()):
+    count = partial(_count, store, with_matrix)
+    for chunk, (found, some, more) in each_chunk(count, store.started()):
         set_flags(done, chunk, found.sound)
         counts.update(some)
         sums[chunk.point] = sums[chunk.point] + more
@@ -92,8 +95,8 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
         except OSError as error:
             raise DcavityError(f"{damage[0]}, and cannot be marked for repair: {error}") from None
     findings = trial_findings(root)
-    if infinite and not damage:
-        findings += population_findings(open_results(location))
+    if not damage:
+        findings += shown_findings(location, experiment)
     target = root["attributes"].get("until_error")
     errors = [relative_error(sums[point]) for point in np.ndindex(store.sweep)]
     return Status(
@@ -114,7 +117,15 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     )
 
 
-def _count(store: Store, infinite: set[Point], chunk: Chunk) -> tuple[Audit, dict[str, int], Any]:
+def shown_findings(location: Location, experiment: Experiment) -> list[Finding]:
+    """The doubts that follow from a store's data."""
+    kinds = [kind for kind in kinds_of(experiment) if kind.shown_doubts]
+    return [doubt for kind in kinds for doubt in kind.doubts_after(open_results(location))]
+
+
+def _count(
+    store: Store, with_matrix: set[Point], chunk: Chunk
+) -> tuple[Audit, dict[str, int], Any]:
     """A chunk's audit without its data, its counts, and its sums of the density."""
     found = audit(store, chunk)
     sound = np.flatnonzero(found.sound[: store.samples - store.span(chunk).start])
@@ -122,11 +133,10 @@ def _count(store: Store, infinite: set[Point], chunk: Chunk) -> tuple[Audit, dic
         return found._replace(rows={}), {}, 0
     rho, converged = found.rows["rho"][sound], found.rows["converged"][sound]
     counts = {"points": converged.size, "converged": int(converged.sum())}
-    ours = {name for name, variable in store.variables.items() if not variable.is_measured}
-    if "lowest" in ours and chunk.point not in infinite:
+    if store.names_from(Option.EXTREMES) and chunk.point in with_matrix:
         ends = [found.rows[name][sound] for name in ("lowest", "highest")]
         counts["missing extremes"] = int(np.isnan(ends).sum())
-    if "solved_by" in ours:
+    if "solved_by" in store.names_from(Option.GRID):
         chosen = found.rows["solved_by"][sound][..., 0]
         counts |= {name: int((chosen == k).sum()) for k, name in enumerate(METHODS)}
     return found._replace(rows={}), counts, power_sums(rho.reshape(sound.size, -1, rho.shape[-1]))

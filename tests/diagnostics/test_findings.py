@@ -6,6 +6,7 @@ import numpy as np
 
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
+from dcavity.variables import variable_named
 
 RELEASED = {"kind": "loops", "parameters": {"c": 3}, "epsilon": 0.1, "share": 0.4, "message": "L."}
 
@@ -32,10 +33,15 @@ def test_a_sweep_gets_one_paragraph_that_names_its_points():
 def test_a_selection_keeps_the_findings_that_bear_on_it():
     localized = Finding("localized", "Lacks.", 0.6, 0.0)
     every = [loops(3), loops(4), localized]
-    assert findings.concerning(every, "rho", {"c": np.array(3)}) == [loops(3), localized]
-    assert findings.concerning(every, "rho", {"epsilon": np.array([0.0, 0.2])}) == [localized]
-    assert findings.concerning(every, "integrated", {}) == every[:2]
-    assert findings.concerning(every, "eigenvalues", {}) == []
+    assert findings.concerning(every, variable_named("rho"), {"c": np.array(3)}) == [
+        loops(3),
+        localized,
+    ]
+    assert findings.concerning(every, variable_named("rho"), {"epsilon": np.array([0.0, 0.2])}) == [
+        localized
+    ]
+    assert findings.concerning(every, variable_named("integrated"), {}) == every[:2]
+    assert findings.concerning(every, variable_named("eigenvalues"), {}) == []
     assert findings.in_brief(every, is_swept=False) == [
         "lacks 60 % in localised states",
         "may be up to 4.0 % off from loops",

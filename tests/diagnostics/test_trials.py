@@ -10,9 +10,8 @@ from graphs import adjacency, distance, honeycomb, rings, subdivided, true_densi
 from trees import random_tree
 
 from dcavity import Experiment, load_experiment, spectral_density
-from dcavity.diagnostics.trials import check_experiment, quicker_method_hint
 from dcavity.ensembles import Custom, Lattice, Poisson, Regular, WattsStrogatz
-from dcavity.sample import solve_sample
+from dcavity.sample import check_experiment, quicker_method_hint, solve_sample
 
 
 def doubts(ensemble, epsilon=0.0, grid=(-4, 4, 100), samples=20, **settings):
@@ -162,6 +161,5 @@ def test_auto_says_what_it_has_not_verified():
         ("unverified", 0)
     ]
     experiment = Experiment(samples=900, ensemble=random, epsilon=0.01, grid=[0.5], method="auto")
-    assert [d.kind for d in check_experiment(experiment, earlier_auto=True)] == ["earlier_auto"]
     assert "method = 'cavity'" in quicker_method_hint(experiment)
     assert quicker_method_hint(experiment.replace(method="cavity")) == ""

@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 import dcavity
 from dcavity.cli.main import app
-from dcavity.diagnostics.trials import check_experiment
 from dcavity.runner.plan import Share
+from dcavity.sample import check_experiment
 
 LATTICE = {"kind": "lattice", "n": 100, "weights": "unit"}
 
@@ -60,7 +60,7 @@ def test_auto_raises_no_doubt_and_its_choices_are_counted(folder):
 def test_the_trial_is_made_once_for_an_array_and_not_for_a_finished_store(monkeypatch):
     trials = []
     monkeypatch.setattr(
-        "dcavity.runner.run.check_experiment", lambda *_, **__: trials.append(1) or []
+        "dcavity.runner.doubts.check_experiment", lambda *_, **__: trials.append(1) or []
     )
     prepare(tiny(12), "out")
     for share, count in [(Share(2, 3), 0), (Share(1, 3), 1), (Share(3, 3), 1), (None, 1)]:

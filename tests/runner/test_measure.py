@@ -104,7 +104,7 @@ def test_adding_one_solves_nothing_and_keeping_it_measures_little(monkeypatch):
     fresh = opened(study(measure=counted), "fresh")
     compute(study(measure=None), "plain")
     with monkeypatch.context() as patch:
-        patch.setattr("dcavity.sample._solve", None)
+        patch.setattr("dcavity.sample.matrix._solve", None)
         xr.testing.assert_equal(opened(study(measure=counted), "added", reuse=["plain"]), fresh)
     calls.clear()
     monkeypatch.setattr("dcavity.runner.spot_checks._FURTHER_SECONDS", 0)
@@ -217,8 +217,10 @@ def test_extremes_are_stored_and_added_without_solving(monkeypatch):
     fresh = opened(experiment, "fresh")
     np.testing.assert_allclose(fresh.lowest, fresh.eigenvalues[..., :2], atol=1e-9)
     np.testing.assert_allclose(fresh.highest, fresh.eigenvalues[..., :-3:-1], atol=1e-9)
-    asked, solve = [], dcavity.sample._solve
-    monkeypatch.setattr("dcavity.sample._solve", lambda *each: asked.append(each) or solve(*each))
+    asked, solve = [], dcavity.sample.matrix._solve
+    monkeypatch.setattr(
+        "dcavity.sample.matrix._solve", lambda *each: asked.append(each) or solve(*each)
+    )
     xr.testing.assert_equal(opened(experiment, "added", reuse=["plain"]), fresh)
     assert [(each.lam.size, each.diagonalize) for _, each, _ in asked] == [(0, False)] * 10
     assert compute(experiment, "copy", reuse=["added"]).reused == {"whole": 10}

@@ -44,7 +44,7 @@ def unequal(samples, n):
         return Cost(3e-5 * ensemble.n, 0)
 
     with mock.patch("dcavity.runner.plan.sample_cost", cost):
-        return quiet_run(tiny(samples, ensemble=tiny().ensemble.at(n=n)), "out")
+        return quiet_run(tiny(samples, ensemble=tiny().ensemble.at(n=n)), "out").work
 
 
 def test_chunks_follow_the_cost_of_a_sample_and_not_their_number():
@@ -102,7 +102,7 @@ def test_a_lone_sample_uses_its_workers_threads_and_tells_its_progress(client, m
         return solve(*arguments, threads=threads, progress=wait_half_way, **options)
 
     def watch(*_):
-        if run.workload.running == {((), 0): 0.5}:
+        if run.work.workload.running == {((), 0): 0.5}:
             heard.set()
 
     monkeypatch.setattr(worker, "solve_sample", held)

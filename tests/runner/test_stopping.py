@@ -51,7 +51,7 @@ def test_each_point_stops_soon_after_it_reaches_the_error(stopped):
 @pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")  # of loops in such small graphs
 def test_neither_interruptions_nor_workers_move_the_stop(stopped):
     def interrupt(*_):
-        if run.written >= 9:
+        if run.work.tally.written >= 9:
             raise KeyboardInterrupt
 
     for _ in range(3):

@@ -9,9 +9,9 @@ from typing import Protocol
 from dcavity.experiment import Experiment
 from dcavity.resources import available_cores
 from dcavity.runner.backends.sending import portable
-from dcavity.runner.estimate import Workload
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.worker import Assignment, Report
+from dcavity.runner.workload import Workload
 from dcavity.store.chunks import Chunk, Point
 
 TASKS_PER_THREAD = 3  # at least, so that no thread waits and all finish together
@@ -31,7 +31,7 @@ class Demand:
 
 
 class Coordinator(Protocol):
-    """A `Run`, as its back end sees it."""
+    """The coordinator of a run, as its back end sees it."""
 
     ledger: Ledger
     workload: Workload

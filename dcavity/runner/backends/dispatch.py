@@ -164,7 +164,7 @@ class Dispatcher:
 
     def _should_show_more(self) -> bool:
         """An adaptive cluster grows until it can finish the tasks in sight in a set time."""
-        if not (self._cluster.may_grow and self._workload.measured):
+        if not (self._cluster.may_grow and self._workload.timed):
             return False
         enough = _GROWTH * self._target_seconds * self._cluster.threads
         return self._solving_seconds < enough and self._solving < _MAX_SHOWN_TASKS

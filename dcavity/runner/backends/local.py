@@ -22,7 +22,6 @@ from typing import Any, NoReturn
 import dask
 from distributed import Client, Worker
 
-from dcavity.diagnostics.trials import check_experiment
 from dcavity.errors import DcavityError, InputError
 from dcavity.experiment import Experiment
 from dcavity.resources import (
@@ -43,7 +42,7 @@ from dcavity.runner.backends.cluster import (
 )
 from dcavity.runner.backends.forking import Forked, can_fork, end_with_parent, meanwhile, was_alone
 from dcavity.runner.worker import ONE_THREAD
-from dcavity.sample import warm_up
+from dcavity.sample import check_experiment, points_by_kind, warm_up
 
 logger = logging.getLogger("dcavity")
 
@@ -164,15 +163,16 @@ class LocalCluster(Cluster):
 
 def _compile_on_two_cores(experiment: Experiment) -> None:
     """With an empty cache, a child compiles the small kernels while this compiles the largest."""
-    if experiment.method == "cavity" and experiment.engine == "numba" and not experiment.has_limit:
-        from dcavity.solvers.cavity.numba_engine import compile_sweeps
+    kernels = [points[0].largest_kernel() for points in points_by_kind(experiment).values()]
+    if all(kernels):
 
         def use_the_small_ones() -> None:
             check_experiment(experiment)
             warm_up(experiment)
 
         with meanwhile(use_the_small_ones):
-            compile_sweeps()
+            for compile_kernel in filter(None, kernels):
+                compile_kernel()
 
 
 def _fork(processes: list[Any], count: int) -> None:

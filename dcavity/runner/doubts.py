@@ -1,0 +1,76 @@
+"""The doubts about a run's results: find them, keep them in the store, and warn of them."""
+
+import inspect
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from dcavity.diagnostics import findings
+from dcavity.diagnostics.findings import Finding
+from dcavity.errors import InputError
+from dcavity.runner.ledger import Ledger
+from dcavity.runner.plan import Plan
+from dcavity.runner.worker import one_blas_thread
+from dcavity.sample import check_experiment, kinds_of
+from dcavity.store import metadata
+from dcavity.store.files import SCRATCH, Files
+from dcavity.store.status import shown_findings
+
+# A store without findings has no attribute for them, so this tells that it has had its trial.
+_TRIED = f"{SCRATCH}/trial.json"
+_EARLIER_AUTO = (
+    "This store was begun by an earlier release, whose auto took the cavity method on an estimate "
+    "of its error. Where `solved_by` is 0, its samples are unverified unless the graph is a "
+    "forest. New samples take a method that is right. To be sure of all, run into a new store."
+)
+
+
+def of_trial(plan: Plan, ledger: Ledger, *, keep: bool) -> list[Finding]:
+    """What trial samples show, now or in an earlier run. With `keep`, the store records it."""
+    known = metadata.trial_findings(ledger.root) if ledger.root else []
+    if not _is_trial_due(plan, ledger, known):
+        return known
+    with one_blas_thread:
+        found = check_experiment(plan.experiment)
+    if ledger.root and metadata.has_earlier_auto(ledger.root):
+        found.insert(0, Finding("earlier_auto", _EARLIER_AUTO))
+    if keep:
+        try:
+            _record(plan.files, found)
+            plan.files.update(_TRIED, lambda _: findings.to_json(found).encode())
+        except (OSError, InputError):
+            if ledger.missing():  # a finished store may be read-only
+                raise
+    return found
+
+
+def keep_shown(plan: Plan) -> list[Finding]:
+    """Record the doubts that only the results show, and return them.
+
+    One job of an array sees too few of the results, so it leaves that to whoever reads the store.
+    """
+    if plan.share.parts > 1 or not any(kind.shown_doubts for kind in kinds_of(plan.experiment)):
+        return []
+    shown = shown_findings(plan.files.location, plan.experiment)
+    with suppress(OSError, InputError):  # a finished store may be read-only
+        _record(plan.files, metadata.trial_findings(metadata.require_root(plan.files)) + shown)
+    return shown
+
+
+def warn(found: list[Finding]) -> None:
+    """Raise an `AccuracyWarning` for each kind, pointing at the user's own line."""
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    findings.warn(found, level)
+
+
+def _is_trial_due(plan: Plan, ledger: Ledger, known: list[Finding]) -> bool:
+    """A job array makes one trial between its jobs, and a finished store needs no other."""
+    if plan.files.read(_TRIED) != findings.to_json(known).encode():
+        return plan.share.number == 1
+    return plan.share.parts == 1 and bool(ledger.missing())
+
+
+def _record(files: Files, found: list[Finding]) -> None:
+    metadata.annotate(files, {findings.ATTRIBUTE: findings.to_json(found) if found else None})

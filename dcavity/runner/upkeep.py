@@ -1,0 +1,54 @@
+"""All that a run changes in a store beside its samples: create, extend and mend it."""
+
+import json
+import logging
+from dataclasses import replace
+
+from dcavity.runner.ledger import Ledger
+from dcavity.runner.plan import Plan
+from dcavity.store import create, metadata, repair
+from dcavity.store.chunks import Store
+from dcavity.store.metadata import Document
+
+logger = logging.getLogger("dcavity")
+
+
+def update_store(plan: Plan, ledger: Ledger, reused: list[dict[str, str]]) -> None:
+    """Make room for the samples that the ledger wants, and finish any change that was cut short.
+
+    `reused` holds the versions of the libraries that wrote the stores which this run copies from.
+    """
+    files, size = plan.files, max(ledger.wanted.values())
+    root = _create_or_restore(plan, ledger, size)
+    Store(files, root)  # refuses a layout that is not ours before anything changes
+    if ledger.missing():
+        root = create.extend_store(files, size, [metadata.versions(), *reused])
+        target = json.dumps(plan.target._asdict()) if plan.target else None
+        if root["attributes"].get("until_error") != target:
+            metadata.annotate(files, {"until_error": target})
+    create.copy_metadata(files, root)
+    repair.restore_coordinates(files, root)
+    _forget_lost_samples(ledger.open(root), ledger)
+
+
+def _create_or_restore(plan: Plan, ledger: Ledger, size: int) -> Document:
+    """The store's root, which is on the disk afterwards."""
+    files = plan.files
+    if ledger.root is None:
+        experiment = plan.experiment.replace(samples=size)
+        create.create_store(files, replace(plan.schema, experiment=experiment))
+        return metadata.find_store(files, experiment) or metadata.require_root(files)
+    if ledger.has_lost_root:
+        repair.restore_root(files, ledger.root)
+        ledger.has_lost_root = False
+        logger.warning("Rebuilt the lost %s of %s.", metadata.ROOT, files.location)
+    return ledger.root
+
+
+def _forget_lost_samples(store: Store, ledger: Ledger) -> None:
+    if faults := [fault for _, faults in ledger.damage.values() for fault in faults]:
+        more = f", and {len(faults) - 1:,} more files" if len(faults) > 1 else ""
+        logger.warning("Mending %s: %s%s.", store.files.location, faults[0], more)
+    while ledger.damage:
+        chunk, (lost, _) = ledger.damage.popitem()
+        store.forget(chunk, lost)

@@ -1,0 +1,157 @@
+"""What every kind of sample answers, so that nothing above this layer asks which kind it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse as sp
+import xarray as xr
+
+from dcavity.diagnostics.findings import Finding
+from dcavity.ensembles import Ensemble
+from dcavity.experiment import Experiment
+from dcavity.experiment.measure import Measurements
+from dcavity.experiment.streams import generator
+from dcavity.solvers import costs
+from dcavity.solvers.request import Arrays, Cost, Progress, Request
+from dcavity.variables import LN_RHO
+
+
+@dataclass(frozen=True)
+class SampleKind(ABC):
+    """The samples of an experiment at one point of its sweep."""
+
+    experiment: Experiment
+    ensemble: Ensemble
+
+    name: ClassVar[str]  # as in the `kinds` of a variable
+    has_matrix: ClassVar[bool]  # which can be drawn again, diagonalised and measured
+    # The kinds of `Finding` that its results show, unlike those that a trial finds beforehand.
+    shown_doubts: ClassVar[frozenset[str]] = frozenset()
+
+    # What identifies a sample
+
+    def identity(self) -> Mapping[str, Any]:
+        """The settings beside the seed and the ensemble on which the sample itself depends."""
+        return {}
+
+    @abstractmethod
+    def fingerprint(self, index: int) -> int:
+        """A number that tells whether a stored sample is the one that is drawn now."""
+
+    @abstractmethod
+    def matrix(self, index: int) -> sp.csr_array:
+        """What the ensemble draws for a sample."""
+
+    def measure(self, index: int, matrix: sp.csr_array | None = None) -> Any:
+        """What the user's function returns for a sample, whose `matrix` may be at hand."""
+        # The function gets a copy, which it may change.
+        matrix = self.matrix(index) if matrix is None else matrix.copy()
+        rng = generator(self.experiment, self.ensemble, index, "measure")
+        return self.experiment.resolve_measure()(matrix, rng)
+
+    # How it is solved
+
+    @classmethod
+    def method(cls, experiment: Experiment) -> str:
+        """The name of the method that solves it."""
+        return experiment.method
+
+    @classmethod
+    def method_in_words(cls, experiment: Experiment, choices: str) -> str:
+        """The method, for a summary. `choices` is what auto chose, or empty."""
+        return f"{experiment.method}, which chose {choices}" if choices else experiment.method
+
+    @abstractmethod
+    def solve(
+        self,
+        index: int,
+        *,
+        measurements: Measurements | None = None,
+        threads: int = 1,
+        progress: Progress | None = None,
+    ) -> Arrays:
+        """Everything that the store keeps of one sample. What follows ε has it as first axis.
+
+        A variable that this kind does not give is left out. `measurements` is the form that the
+        user's function must keep to.
+        """
+
+    @abstractmethod
+    def warm_up(self) -> None:
+        """Compile or load the kernels that `solve` needs."""
+
+    def largest_kernel(self) -> Callable[[], None] | None:
+        """What compiles the kernel that takes most of `warm_up`, if one does."""
+        return None
+
+    # What it costs
+
+    @abstractmethod
+    def rows(self) -> int:
+        """The most eigenvalues that a sample has."""
+
+    @abstractmethod
+    def cost(self) -> Cost:
+        """A rough time for one sample, the same on every machine, and the most bytes that it
+        needs beyond the interpreter and its libraries."""
+
+    @abstractmethod
+    def memory_advice(self) -> str:
+        """A sentence on how a sample can do with less memory."""
+
+    @classmethod
+    def quicker_method(cls, points: Sequence[Self]) -> str:
+        """A sentence on another method, if that would make a long run much shorter."""
+        return ""
+
+    # What to doubt
+
+    @classmethod
+    def doubts_before(cls, points: Sequence[Self]) -> list[Finding]:
+        """What trial samples show of the accuracy at these points of the sweep."""
+        return []
+
+    @classmethod
+    def doubts_after(cls, results: xr.Dataset) -> list[Finding]:
+        """The `shown_doubts` that hold in a store, or in a selection from one."""
+        return []
+
+    # What the kinds share
+
+    def _requests(self, **changes: Any) -> list[Request]:
+        """What is asked on the grid, at each ε."""
+        experiment = self.experiment
+        return [
+            replace(experiment.request(epsilon), is_one_off=False, **changes)
+            for epsilon in experiment.epsilons
+        ]
+
+    def _stored(self, by_epsilon: Sequence[Arrays], once: Arrays) -> Arrays:
+        """The arrays that the store has a variable for, with those of each ε stacked."""
+        sample = {}
+        for name, variable in self.experiment.variables.items():
+            if variable.follows_epsilon and by_epsilon and name in by_epsilon[0]:
+                sample[name] = np.stack([each[name] for each in by_epsilon])
+            elif not variable.follows_epsilon and name in once:
+                sample[name] = once[name]
+        return sample
+
+    def _total(self, solves: Sequence[Cost], items: int = 0) -> Cost:
+        """The cost of a sample that takes these solves, and draws so many nodes and entries."""
+        experiment, arrays = self.experiment, 5
+        if experiment.resolvent:
+            arrays += 3
+        if experiment.localization:
+            arrays += experiment.max_degree + 3 + LN_RHO.size
+        results = 16 * arrays * experiment.grid.points * len(experiment.epsilons)
+        memory = 40 * items + max((cost.memory for cost in solves), default=0) + results
+        drawing = costs.DRAW + costs.DRAW_ITEM * items
+        return Cost(drawing + sum(cost.seconds for cost in solves), memory)
+
+
+def brief(request: Request) -> Request:
+    """A request that needs the same kernels, and hardly any time."""
+    return replace(request, lam=request.lam[:1], epsilon=1.0, peak_epsilon=1.0)
