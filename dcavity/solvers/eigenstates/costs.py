@@ -30,8 +30,8 @@ _COMPLEX = 3.5  # times as long
 
 
 def block_size(wanted: int) -> int:
-    """The vectors that are solved for at once. A round finds at least so many copies of a level."""
-    return min(max(4 * math.ceil(wanted / 24), 4), 32)
+    """The vectors in a Lanczos block. A round finds at least so many copies of a level."""
+    return 8 * min(math.ceil(wanted / 100), 4)
 
 
 def basis_size(wanted: int) -> int:

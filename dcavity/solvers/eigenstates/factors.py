@@ -7,73 +7,112 @@ X Xᴴ − σ is never formed. It is what eliminating the second block leaves of
     ⎣ Xᴴ  −1 ⎦.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dcavity.errors import DcavityError
 from dcavity.operators import Operator
 from dcavity.resources import require_memory
-from dcavity.solvers.eigenstates import kernels
+from dcavity.solvers.eigenstates import factorisation as kernel
+from dcavity.solvers.eigenstates.factorisation import STEP_SIZE, Steps, Work
 from dcavity.solvers.eigenstates.fortran import routines
-from dcavity.solvers.eigenstates.fronts import PANEL, build_fronts, build_tree
-from dcavity.solvers.eigenstates.kernels import STEP_SIZE, Steps, Work
+from dcavity.solvers.eigenstates.fronts import build_fronts, build_tree
 from dcavity.solvers.eigenstates.levels import ROUNDING
+from dcavity.solvers.eigenstates.substitution import substitute
 from dcavity.solvers.elimination.graph import build_graph
 from dcavity.solvers.elimination.ordering import inverse
+from dcavity.solvers.jit.lanes import LANES, empty_rows
 
-_STRETCH = 2**21  # numbers that a kernel writes before Python can hear Ctrl-C
+_STRETCH = 2**21  # numbers that the kernel writes before Python can hear Ctrl-C
 _SPARE = 1.1  # for the pivots that wait
 # The factors are those of a matrix this far from H − σ, relative to the largest pivot or update.
 _ERROR = 8 * ROUNDING
 
 
-class Factors:
-    """The factors of H / unit − shift, where `unit` is about the norm of H.
+class Factors(NamedTuple):
+    """The factors of a matrix within `error` of H − shift."""
 
-    `below` counts the eigenvalues under the shift, of a matrix within `error` of this one. Only
-    with `keep` are the factors stored, for `solve`.
-    """
-
-    def __init__(self, operator: Operator, unit: float, shift: float, *, keep: bool) -> None:
-        graph, tree = operator.derived(build_graph), operator.derived(build_tree)
-        fronts, dtype = operator.derived(build_fronts), operator.matrix.dtype
-        fronts = fronts._replace(entries=fronts.entries / (unit**0.5 if operator.gram else unit))
-        diagonal = np.full(graph.nodes, -1.0)
-        diagonal[: graph.counted] = graph.offset / unit - shift
-        diagonal = diagonal[tree.order]
-        self._blas, self._dtype, self._nodes = routines(dtype.kind == "c"), dtype, graph.nodes
-        self._columns = inverse(tree.order)[: graph.counted]
-        self._steps: list[Steps] = []
-
-        work = _new_work(graph.nodes, int(_SPARE * tree.room), dtype)
-        state, steps = work.state, _new_steps(min(2 * tree.entries, _STRETCH), dtype)
-        while state[kernels.FRONT] < fronts.children.size:
-            if state[kernels.NEEDS_VALUES] > steps.values.size:
-                steps = _new_steps(2 * state[kernels.NEEDS_VALUES], dtype)
-            work = _with_room(work)
-            kernels.factorise[self._blas.is_complex](self._blas, fronts, diagonal, work, steps)
-            used = state[kernels.STEPS : kernels.VALUES + 1]
-            if keep and used[0]:
-                sizes = used * [STEP_SIZE, 1, 1]
-                self._steps.append(
-                    Steps(*(a[:n].copy() for a, n in zip(steps, sizes, strict=True)))
-                )
-            used[:] = 0
-        if state[kernels.FAILED]:
-            raise DcavityError("the factorisation failed: LAPACK could not diagonalise a block.")
-        self.shift = shift
-        self.below = int(state[kernels.NEGATIVE]) - (graph.nodes - graph.counted)
-        self.error = _ERROR * float(work.growth[0])
+    shift: float
+    below: int  # its eigenvalues under the shift
+    error: float
+    steps: list[Steps]  # empty if only the count was wanted
+    columns: np.ndarray  # of each row of H
+    nodes: int
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """(H / unit − shift)⁻¹ times each row."""
-        z = np.zeros((self._nodes, len(vectors)), self._dtype)
-        z[self._columns] = vectors.conj().T
-        spare, substitute = np.empty(2 * z.size, z.dtype), kernels.substitute[self._blas.is_complex]
-        for steps in self._steps:
-            substitute(self._blas, steps, z, spare, True)
-        for steps in reversed(self._steps):
-            substitute(self._blas, steps, z, spare, False)
-        return z.take(self._columns, axis=0).T.conj()
+        """(H − shift)⁻¹ times each row."""
+        is_complex, result = vectors.dtype.kind == "c", np.empty_like(vectors, order="C")
+        parts = 2 if is_complex else 1
+        z, spare = (empty_rows(self.nodes).ravel()[: self.nodes * parts * LANES] for _ in range(2))
+        by_node = z.reshape(self.nodes, parts, LANES)
+        for start in range(0, len(vectors), LANES):
+            block = vectors[start : start + LANES]
+            z[:] = 0
+            by_node[self.columns, :, : len(block)] = _as_reals(block).transpose(1, 2, 0)
+            for steps in self.steps:
+                substitute[is_complex](steps, z, spare, True)
+            for steps in reversed(self.steps):
+                substitute[is_complex](steps, z, spare, False)
+            solved = by_node.take(self.columns, axis=0)[:, :, : len(block)]
+            _as_reals(result[start : start + LANES])[:] = solved.transpose(2, 0, 1)
+        return result
+
+
+class Factoriser:
+    """Factorises H / unit at one shift after another, where `unit` is about the norm of H."""
+
+    def __init__(self, operator: Operator, unit: float) -> None:
+        self._graph, self._tree = operator.derived(build_graph), operator.derived(build_tree)
+        fronts, self._dtype = operator.derived(build_fronts), operator.matrix.dtype
+        divisor = unit**0.5 if operator.gram else unit
+        self._fronts, self._unit = fronts._replace(entries=fronts.entries / divisor), unit
+        self._columns = inverse(self._tree.order)[: operator.size]
+        self._work = _new_work(self._graph.nodes, int(_SPARE * self._tree.room), self._dtype)
+        self._steps = _new_steps(min(2 * self._tree.entries, _STRETCH), self._dtype)
+
+    def factorise(self, shift: float, *, keep: bool) -> Factors:
+        """Only with `keep` are the factors stored, for their `solve`."""
+        graph, state, is_complex = self._graph, self._work.state, self._dtype.kind == "c"
+        diagonal = np.full(graph.nodes, -1.0)
+        diagonal[: graph.counted] = graph.offset / self._unit - shift
+        problem = routines(is_complex), self._fronts, diagonal[self._tree.order]
+        state[:], self._work.growth[0], kept = 0, 1, []
+        while state[kernel.FRONT] < self._fronts.children.size:
+            self._make_room()
+            kernel.factorise[is_complex](*problem, self._work, self._steps)
+            used = state[kernel.STEPS : kernel.VALUES + 1]
+            if keep and used[0]:
+                arrays = zip(self._steps, used * [STEP_SIZE, 1, 1], strict=True)
+                kept.append(Steps(*(array[:size].copy() for array, size in arrays)))
+            used[:] = 0
+        if state[kernel.FAILED]:
+            raise DcavityError("the factorisation failed: LAPACK could not diagonalise a block.")
+        below = int(state[kernel.NEGATIVE]) - (graph.nodes - graph.counted)
+        error = _ERROR * float(self._work.growth[0])
+        return Factors(shift, below, error, kept, self._columns, graph.nodes)
+
+    def _make_room(self) -> None:
+        """Enlarge the arrays in which the kernel has asked for more."""
+        work, state, dtype = self._work, self._work.state, self._dtype
+        if state[kernel.NEEDS_VALUES] > self._steps.values.size:
+            self._steps = _new_steps(2 * state[kernel.NEEDS_VALUES], dtype)
+        if state[kernel.NEEDS_STACK] > work.stack.size:
+            size, top = int(_SPARE**2 * state[kernel.NEEDS_STACK]), state[kernel.TOP]
+            more = max(size - work.stack.size, top) * dtype.itemsize
+            require_memory(more, "pivoting at this energy", "Try one that is a little off.")
+            stack = np.empty(size, dtype)
+            stack[:top] = work.stack[:top]
+            work = work._replace(stack=stack)
+        if state[kernel.NEEDS_PANEL] > work.panel.size:
+            size = 2 * state[kernel.NEEDS_PANEL]
+            work = work._replace(panel=np.empty(size, dtype), reals=np.empty(size))
+        self._work = work
+
+
+def _as_reals(block: np.ndarray) -> np.ndarray:
+    """The real and any imaginary parts along a third axis, as a view."""
+    return block[..., None].view(float)
 
 
 def _new_steps(size: int, dtype: np.dtype) -> Steps:
@@ -86,7 +125,7 @@ def _new_work(nodes: int, room: int, dtype: np.dtype) -> Work:
         return np.zeros(size, np.int64)
 
     return Work(
-        state=integers(kernels.STATE_SIZE),
+        state=integers(kernel.STATE_SIZE),
         growth=np.ones(1),
         stack=np.empty(room, dtype),
         waiting=integers(3 * nodes),
@@ -94,22 +133,7 @@ def _new_work(nodes: int, room: int, dtype: np.dtype) -> Work:
         rows=integers(nodes),
         place=integers(nodes),
         places=integers(nodes),
-        panel=np.empty(4 * PANEL**2, dtype),
-        reals=np.empty(4 * PANEL**2),
+        panel=np.empty(0, dtype),
+        reals=np.empty(0),
         integers=integers(5 * nodes + 4),
     )
-
-
-def _with_room(work: Work) -> Work:
-    """`work` with the larger arrays that the kernel has asked for."""
-    state, dtype = work.state, work.stack.dtype
-    if state[kernels.NEEDS_STACK] > work.stack.size:
-        size, top = int(_SPARE**2 * state[kernels.NEEDS_STACK]), state[kernels.TOP]
-        require_memory((size - work.stack.size + top) * dtype.itemsize, "pivoting at this energy")
-        stack = np.empty(size, dtype)
-        stack[:top] = work.stack[:top]
-        work = work._replace(stack=stack)
-    if state[kernels.NEEDS_PANEL] > work.panel.size:
-        size = 2 * state[kernels.NEEDS_PANEL]
-        work = work._replace(panel=np.empty(size, dtype), reals=np.empty(size))
-    return work

@@ -14,7 +14,8 @@ from dcavity.solvers.elimination.graph import build_graph, neighbours
 from dcavity.solvers.elimination.ordering import inverse, order_panels
 from dcavity.solvers.jit.compiled import inline, kernel
 
-PANEL = 64  # columns that are eliminated at once
+# Columns that are eliminated at once. More make BLAS quicker, but their own block is diagonalised.
+_NARROWEST, _WIDEST, _ROWS_TO_A_COLUMN = 32, 256, 20
 
 
 class Tree(NamedTuple):
@@ -33,7 +34,8 @@ class Tree(NamedTuple):
     def entries(self) -> int:
         """The numbers in the factors, if no pivot has to wait."""
         width = self.width
-        return int(width @ (self.below + (width + np.minimum(width, PANEL)) // 2))
+        panel = np.clip((width + self.below) // _ROWS_TO_A_COLUMN, _NARROWEST, _WIDEST)
+        return int(width @ (self.below + (width + np.minimum(width, panel)) // 2))
 
     @property
     def room(self) -> int:
@@ -85,13 +87,17 @@ def build_fronts(operator: Operator) -> Fronts:
 
 
 @inline
+def panel_width(height: int) -> int:
+    return min(max(height // _ROWS_TO_A_COLUMN, _NARROWEST), _WIDEST)
+
+
+@inline
 def _effort(width: int, below: int) -> float:
     """The nanoseconds that a search spends on a front: three factorisations and thirty solves."""
-    w, height, panel = float(width), float(width + below), float(min(width, PANEL))
-    products = w * (below * height + w * w / 3 + panel * (height + below))
+    w, height, panel = float(width), float(width + below), float(min(width, _NARROWEST))
+    products = w * (below * height + w * w / 3)
     entries = w * (below + (w + panel) / 2)
-    rows = height * w / panel
-    return 2e4 + 200 * w * panel + 0.07 * products + 60 * entries + 400 * rows + 4 * height**2
+    return 4000 + 300 * w * panel + 0.09 * products + 50 * entries + 200 * height + 4 * height**2
 
 
 @kernel

@@ -63,15 +63,18 @@ def _ritz_pairs(
     space[:known] = found
     basis, projected = space[known:], np.zeros((most + width, most + width), found.dtype)
     basis[:width] = _orthonormal(rng.standard_normal((width, n)).astype(found.dtype), found, rng)
-    size = restarts = close_steps = 0
+    size = coupled = restarts = close_steps = 0
     while True:
         image = factors.solve(basis[size : size + width])
         size += width
-        before = space[: known + size]
-        overlaps = _overlaps(image, before)
-        projected[size - width : size, :size] = overlaps[:, known:].conj()
-        image -= overlaps @ before
-        basis[size : size + width] = _orthonormal(image, before, rng)
+        if known:
+            image -= _overlaps(image, found) @ found
+        # Only rounding ties the image to the vectors before `coupled`.
+        overlaps = _overlaps(image, basis[coupled:size])
+        projected[size - width : size, coupled:size] = overlaps.conj()
+        image -= overlaps @ basis[coupled:size]
+        basis[size : size + width] = _orthonormal(image, space[: known + size], rng)
+        coupled = size - width
         beyond = _overlaps(image, basis[size : size + width]).T
 
         theta, mixing = np.linalg.eigh(projected[:size, :size])
@@ -89,7 +92,8 @@ def _ritz_pairs(
             kept, restarts = size // 2, restarts + 1
             basis[:kept] = mixing[:, :kept].T @ basis[:size]
             basis[kept : kept + width] = basis[size : size + width]
-            projected[:kept, :kept], size = np.diag(theta[:kept]), kept
+            projected[:] = 0
+            projected[:kept, :kept], size, coupled = np.diag(theta[:kept]), kept, 0
 
 
 def _overlaps(block: np.ndarray, others: np.ndarray) -> np.ndarray:

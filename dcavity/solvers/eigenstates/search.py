@@ -11,7 +11,7 @@ import numpy as np
 
 from dcavity.operators import Operator
 from dcavity.solvers.eigenstates.costs import EXTRA, basis_size
-from dcavity.solvers.eigenstates.factors import Factors
+from dcavity.solvers.eigenstates.factors import Factoriser, Factors
 from dcavity.solvers.eigenstates.lanczos import iterate
 from dcavity.solvers.eigenstates.levels import ROUNDING, SEPARATION, Levels, bounds
 
@@ -41,6 +41,7 @@ class Search:
         # A power of four rescales X Xᴴ and X without rounding.
         unit = float(4.0 ** np.round(np.log2(max(-low, high)) / 2))
         self._operator, self._unit, self._count, self._rng = operator, unit, count, rng
+        self._factoriser = Factoriser(operator, unit)
         self._at, self._centre = at / unit, min(max(at, low), high) / unit
         self._known = Levels(known.energy / unit, known.resolution / unit, known.states)
         self._energy, self._residual = np.empty(0), np.empty(0)
@@ -169,7 +170,7 @@ class Search:
         return self._centre + side * float(np.sqrt(near * far))
 
     def _factorise(self, shift: float, *, keep: bool) -> Factors:
-        factors = Factors(self._operator, self._unit, shift, keep=keep)
+        factors = self._factoriser.factorise(shift, keep=keep)
         self._counts[shift] = factors.below, factors.error
         return factors
 

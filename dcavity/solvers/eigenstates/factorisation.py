@@ -1,4 +1,4 @@
-"""The factorisation H − σ = L S Lᴴ with signs S, front by front, and solves with it.
+"""The factorisation H − σ = L S Lᴴ with signs S, front by front.
 
 A step takes a panel of columns in a front, and turns its diagonal block into Qᴴ F₁₁ Q = diag(λ).
 With W = F₂₁ Q, eliminating direction k subtracts W_k W_kᴴ / λ_k from the rest. Where that would be
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcavity.solvers.eigenstates.fortran import ADJOINT, LOWER, PLAIN, VECTORS, Routines, call
-from dcavity.solvers.eigenstates.fronts import PANEL, Fronts
+from dcavity.solvers.eigenstates.fronts import Fronts, panel_width
 from dcavity.solvers.jit.compiled import inline, kernel, part
 from dcavity.solvers.jit.pointers import bare, past
 
@@ -264,11 +264,11 @@ def _factorise(
             _close(tree, at)
             state[STAGE] = _NEW
             continue
+        size = state[HEIGHT] - state[DONE]
         if stage == _PANELS:
-            m = min(waiting + max(PANEL, waiting), state[READY] - state[DONE])
+            m = min(waiting + max(panel_width(size), waiting), state[READY] - state[DONE])
         else:
             m = waiting if stage == _SEPARATING else state[LOOSE]
-        size = state[HEIGHT] - state[DONE]
         state[NEEDS_PANEL], state[NEEDS_VALUES] = m * (3 * m + size + 7) + 4, m * size
         if (
             state[NEEDS_PANEL] > work.panel.size
@@ -288,53 +288,5 @@ def _factorise(
             state[STAGE] = _SEPARATING if may_separate else _CLOSING
 
 
-@part
-def _move(z: Any, rows: Any, count: int, block: Any, k: int, is_gathering: bool) -> None:
-    for i in range(count):
-        row, gathered = past(z, rows[i] * k), past(block, i * k)
-        source, target = (row, gathered) if is_gathering else (gathered, row)
-        for c in range(k):
-            target[c] = source[c]
-
-
-def _substitute(
-    blas: Routines, steps: Steps, vectors: np.ndarray, spare: np.ndarray, is_forward: bool
-) -> None:
-    """One way through a stretch of the factors. `vectors` holds conjugates, as its columns."""
-    z, k, count = bare(vectors), vectors.shape[1], steps.sizes.size // STEP_SIZE
-    rows, values = bare(steps.rows), bare(steps.values)
-    if not is_forward:
-        rows, values = past(rows, steps.rows.size), past(values, steps.values.size)
-    for turn in range(count):
-        sizes = past(bare(steps.sizes), STEP_SIZE * (turn if is_forward else count - 1 - turn))
-        m, pivots, positive, b = sizes[0], sizes[1], sizes[2], sizes[3]
-        if not is_forward:
-            rows, values = past(rows, -m - b), past(values, -m * m - b * pivots)
-        turned, lower = bare(spare), past(values, m * m)
-        block = past(turned, m * k)
-        rest = past(block, m * k)
-        _move(z, rows, m + b, block, k, True)
-        if is_forward:
-            call(blas.gemm, (PLAIN, PLAIN, k, m, m, 1.0, block, k, values, m, 0.0, turned, k))
-            if b:
-                call(
-                    blas.gemm,
-                    (PLAIN, ADJOINT, k, b, pivots, -1.0, turned, k, lower, b, 1.0, rest, k),
-                )
-                _move(z, past(rows, m), b, rest, k, False)
-            for i in range(positive * k, pivots * k):
-                turned[i] = -turned[i]
-        else:
-            if b:
-                call(
-                    blas.gemm, (PLAIN, PLAIN, k, pivots, b, -1.0, rest, k, lower, b, 1.0, block, k)
-                )
-            call(blas.gemm, (PLAIN, ADJOINT, k, m, m, 1.0, block, k, values, m, 0.0, turned, k))
-        _move(z, rows, m, turned, k, False)
-        if is_forward:
-            rows, values = past(rows, m + b), past(values, m * m + b * pivots)
-
-
-# A kernel takes one type of number. These are by whether it is complex.
+# A kernel takes one type of number. The key says whether that is complex.
 factorise = {False: kernel(_factorise), True: kernel(_factorise)}
-substitute = {False: kernel(_substitute), True: kernel(_substitute)}
