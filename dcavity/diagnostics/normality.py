@@ -54,8 +54,8 @@ def findings(components: Components, request: PlaneRequest, seconds: float) -> l
             advice = f"The density is that of a perturbed matrix. Use {option('epsilon', 0)}."
         else:
             advice = (
-                "The result is right, because the nodes were rescaled first. But a system with "
-                f"any noise or boundary coupling will not follow it. Give {option('epsilon')} a "
+                "Rescaling the nodes has kept rounding out of this result, but a system with the "
+                f"slightest noise will not follow it. Give {option('epsilon')} a "
                 "small positive value to see the density of a perturbed matrix."
             )
             return [Finding("sensitive", f"{cause} {advice}")]

@@ -13,14 +13,14 @@ from dcavity.solvers.plane.request import PlaneRequest
 from dcavity.solvers.request import Arrays, Progress, Request
 
 MAX_SWEEPS = 5000
-LIMIT = 1e-10  # the η that stands for 0, in units of a typical row's norm
+LIMIT = 1e-12  # the η that stands for 0, in units of a typical row's norm
 _LEAST_ETA = 1e-60  # below it, squares of messages would overflow
 # An error δg moves the density by about δg / (π h) in cells of width h. So a sweep may change g by
 # this many times tol × h, where cells count as no wider than _WIDEST.
 _CHANGE, _WIDEST = 200.0, 0.1
 # Eigenvalues gather on lines of symmetry. Points keep this fraction of a cell away from those.
 _CLEARANCE = 0.02
-_BRIEF = 10**6  # links, below which a call of the kernel is over before Ctrl-C is missed
+_BRIEF = 10**7  # links × points, below which a call of the kernel is over before Ctrl-C is missed
 
 
 class CavityField:
@@ -44,9 +44,8 @@ class CavityField:
         self.mirrors_real = has_real_pairs and not graph.diagonal.real.any()  # z → −z̄
         self.is_odd = not graph.diagonal.any()  # z → −z
         self.narrowest = min(np.diff(self.x).min(), np.diff(self.y).min())
-        strictest = self._points(np.zeros(1, complex), np.array([self.narrowest]))
         module = import_module(f"dcavity.solvers.plane.{request.engine}_engine")
-        self.engine: Any = module.Engine(graph, strictest)
+        self.engine: Any = module.Engine(graph)
 
     def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = (z - self.graph.centre) / self.graph.unit
@@ -85,8 +84,7 @@ class CavityField:
         size, links, stop = points.z.size, self.graph.target.size, np.zeros(1, bool)
 
         def group(start: int, end: int) -> Arrays:
-            some = points._replace(z=points.z[start:end], tolerance=points.tolerance[start:end])
-            g, sweeps = self.engine.solve(some, stop)
+            g, sweeps = self.engine.solve(points.part(slice(start, end)), stop)
             # `solve_groups` counts the points by `rho`.
             return {"rho": g.real, "imag": g.imag, "converged": np.isfinite(g), "sweeps": sweeps}
 
@@ -96,7 +94,7 @@ class CavityField:
             np.linspace(0, size, -(-size // self.engine.width) + 1).astype(int).tolist(),
             np.arange(size),
             threads=count_threads(threads, links * size, 0, self.engine.workspace),
-            is_brief=links * self.engine.width < _BRIEF * 16,
+            is_brief=links * self.engine.width < _BRIEF,
             stop=stop,
             progress=self.progress,
         )

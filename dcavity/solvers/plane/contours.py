@@ -23,8 +23,8 @@ _SHORTEST = 1e-6  # of an edge
 class Counts(NamedTuple):
     """What is found for cells in ascending order."""
 
-    counts: np.ndarray  # NaN if g failed anywhere on the cell's edges
-    sweeps: np.ndarray  # the most at any of those points
+    counts: np.ndarray  # NaN if g failed at a corner
+    sweeps: np.ndarray  # the most at any point on the cell's edges
     error: float  # an estimate of the quadrature's, summed over the cells
 
 
@@ -44,7 +44,7 @@ def integrate(
     z = np.concatenate([corners.ravel(), corners.T.ravel()])
     line = np.repeat(np.arange(y.size + x.size), [x.size] * y.size + [y.size] * x.size)
     edge, lengths = np.arange(z.size), abs(np.diff(z, append=0))
-    g, sweeps = field(z)
+    (g, sweeps), is_stuck = field(z), np.zeros(z.size, bool)
     for round_ in range(_ROUNDS + 1):
         is_vertical = line >= y.size
         place, normal = np.where(is_vertical, z.imag, z.real), np.where(is_vertical, g.real, g.imag)
@@ -52,20 +52,25 @@ def integrate(
         bottom, top, left, right = _sides(np.bincount(edge, integrals), corners.shape)
         counts, error = bottom - top + right - left, 2 * errors.sum()  # an edge has two cells
         steps, allowed = np.diff(z, append=0), allowed_error(counts)
-        errors[abs(steps) < _SHORTEST * lengths[edge]] = 0
+        errors[is_stuck | (abs(steps) < _SHORTEST * lengths[edge])] = 0
         cut = _worst(errors, allowed / 4, int(_SPENT_AT_ONCE * extra_points / 2))
         is_bare = (np.bincount(line) < _FEWEST)[line[:-1]] & (line[:-1] == line[1:])
+        is_bare &= ~is_stuck[:-1]
         if is_bare.any():
             cut = np.flatnonzero(is_bare)
         elif error <= allowed or not cut.size or round_ == _ROUNDS:
             break
         added = (z[cut, None] + steps[cut, None] * np.array([1, 2]) / 3).ravel()
         extra_points -= added.size
+        new_g, new_sweeps = field(added)
+        # An interval that cannot be cut keeps its rough integral, and its share of the error.
+        is_stuck[cut] = np.isnan(new_g).reshape(-1, 2).any(axis=1)
         cut = np.repeat(cut, 2)
-        more = added, line[cut], edge[cut], *field(added)
-        z, line, edge, g, sweeps = (
-            np.insert(old, cut + 1, new)
-            for old, new in zip((z, line, edge, g, sweeps), more, strict=True)
+        more = added, line[cut], edge[cut], new_g, new_sweeps, is_stuck[cut]
+        kept = ~is_stuck[cut]
+        z, line, edge, g, sweeps, is_stuck = (
+            np.insert(old, cut[kept] + 1, new[kept])
+            for old, new in zip((z, line, edge, g, sweeps, is_stuck), more, strict=True)
         )
     most = np.zeros(lengths.size, np.int32)
     np.maximum.at(most, edge[:-1], np.maximum(sweeps[:-1], sweeps[1:]))

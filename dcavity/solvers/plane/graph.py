@@ -23,6 +23,9 @@ class Points(NamedTuple):
     eta: float
     max_sweeps: int
 
+    def part(self, chosen: np.ndarray | slice) -> "Points":
+        return self._replace(z=self.z[chosen], tolerance=self.tolerance[chosen])
+
 
 @dataclass(frozen=True)
 class Graph:

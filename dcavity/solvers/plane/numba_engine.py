@@ -22,6 +22,7 @@ from dcavity.solvers.jit.lanes import (
     item,
     join,
     load,
+    only_if,
     prefetch,
     real,
     store,
@@ -32,9 +33,15 @@ from dcavity.solvers.plane.graph import CALM_SWEEPS, FIRST_ETA, Graph, Points
 _AHEAD = 12  # links, for prefetching
 # Single precision resolves changes of g down to the first, and holds squared entries up to the
 # second and 1 / η² down to the third.
-_FINEST, _LARGEST, _LEAST_ETA = 1e-6, 1e6, 1e-11
-_ROUNDING = {np.float32: 5e-7, np.float64: 1e-14}  # of g, relative to its size
-_Z, _ETA, _SUM = range(3)  # the rows of the lanes' state
+_FINEST, _LARGEST, _LEAST_ETA = 1e-6, 1e4, 1e-12
+_SINGLE_SWEEPS = 400
+# The rounding of g, as multiples of its own size and of the mean |g_i|². Near an eigenvalue that
+# lacks eigenvectors, as 0 often does, the g_i are huge and cancel. In double precision η is far
+# above the rounding, and bounds them.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = (5e-7, 2e-7), (1e-14, 0.0)
+# A point that is still not done may be oscillating, and keeps this part of each old message.
+_UNDAMPED_SWEEPS, _DAMPING = 60, 0.3
+_Z, _ETA, _KEPT, _SUM, _SQUARES, _STATE_ROWS = range(6)  # the rows of the lanes' state
 # The links that a sweep answers. For plain constants numba would compile it once for each.
 _ALL, _LATER, _EARLIER = np.array([0, 1, -1], np.int64)
 
@@ -55,6 +62,7 @@ class _Room(NamedTuple):
     """The memory of one call."""
 
     messages: np.ndarray
+    sent: np.ndarray  # two rows for each link, whose pages only damped sweeps touch
     after: np.ndarray  # one node's partial sums
     state: np.ndarray
     numbers: np.ndarray  # `state` again, as single numbers
@@ -62,69 +70,88 @@ class _Room(NamedTuple):
     calm: np.ndarray
     lanes: int
     rounding: float
+    cancellation: float
 
 
 class Engine:
-    """Finds g at groups of points, in the precision that `points` need."""
+    """Finds g at groups of points: in single precision, and again in double where that fails."""
 
     width = 256  # many points to a call, since lanes stand idle at its end
 
-    def __init__(self, graph: Graph, points: Points) -> None:
-        largest = max(graph.forth.max(initial=0), abs(graph.diagonal).max() ** 2)
-        is_rough = points.tolerance.min() >= _FINEST and points.eta >= _LEAST_ETA
-        is_single = is_rough and largest <= _LARGEST and not graph.is_forest
-        self.dtype: Any = np.float32 if is_single else np.float64
+    def __init__(self, graph: Graph) -> None:
         is_later = graph.target > graph.source
         slot = 2 * (np.cumsum(is_later) - 1)
         slot = np.where(is_later, slot, slot[graph.reverse])
         weights = graph.back, graph.forth, graph.pair.real, graph.pair.imag
-        self.links = _Links(
+        self.double = _Links(
             graph.first.astype(np.int64),
             np.pad(slot, (0, _AHEAD)).astype(np.uint32),
             np.where(is_later, _LATER, _EARLIER).astype(np.int8),
-            np.stack(weights, axis=1, dtype=self.dtype).ravel(),
-            graph.diagonal.view(float).astype(self.dtype),
+            np.stack(weights, axis=1).ravel(),
+            graph.diagonal.view(float),
             graph.nodes,
             bool(graph.is_forest),
         )
-        self.rows = graph.target.size, 2 * int(np.diff(graph.first).max()), 3
+        self.single = None
+        largest = max(graph.forth.max(initial=0), abs(graph.diagonal).max() ** 2)
+        if largest <= _LARGEST and not graph.is_forest:
+            self.single = self.double._replace(
+                weights=self.double.weights.astype(np.float32),
+                diagonal=self.double.diagonal.astype(np.float32),
+            )
+        links = graph.target.size
+        self.rows = links, 2 * links, 2 * int(np.diff(graph.first).max()), _STATE_ROWS
         self.workspace = 128 * sum(self.rows)
 
     def solve(self, points: Points, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """g at each point, NaN where it has not converged, and the sweeps that it took."""
-        is_single = self.dtype is np.float32
-        lanes, kind = (WIDE, np.complex64) if is_single else (LANES, np.float64)
-        messages, after, state = (empty_rows(count).view(kind) for count in self.rows)
-        messages[:], state[:] = 0, 0
-        point, calm = np.full(lanes, -1), np.zeros(lanes, np.int64)
-        numbers = state.view(self.dtype).ravel()
-        room = _Room(messages, after, state, numbers, point, calm, lanes, _ROUNDING[self.dtype])
+        g, sweeps = np.full(points.z.size, complex(np.nan, np.nan)), np.zeros(points.z.size, "i4")
+        if self.single is not None and points.eta >= _LEAST_ETA:
+            rough = points._replace(max_sweeps=min(points.max_sweeps, _SINGLE_SWEEPS))
+            chosen = (points.tolerance >= _FINEST) & (abs(points.z) ** 2 <= _LARGEST)
+            g[chosen], sweeps[chosen] = self._run(self.single, rough.part(chosen), stop)
+        chosen = np.isnan(g)
+        g[chosen], sweeps[chosen] = self._run(self.double, points.part(chosen), stop)
+        return g, sweeps
+
+    def _run(self, links: _Links, points: Points, stop: np.ndarray) -> tuple[np.ndarray, ...]:
         g, sweeps = np.zeros(points.z.size, complex), np.zeros(points.z.size, np.int32)
-        run = _in_single if is_single else _in_double
-        run(self.links, room, points, g.size, stop, g, sweeps)
+        if not g.size:
+            return g, sweeps
+        is_single = links is self.single
+        lanes, kind = (WIDE, np.complex64) if is_single else (LANES, np.float64)
+        messages, sent, after, state = (empty_rows(count).view(kind) for count in self.rows)
+        messages[:], state[:] = 0, 0
+        numbers = state.view(links.weights.dtype).ravel()
+        point, calm = np.full(lanes, -1), np.zeros(lanes, np.int64)
+        rounding = _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING
+        room = _Room(messages, sent, after, state, numbers, point, calm, lanes, *rounding)
+        (_in_single if is_single else _in_double)(links, room, points, g.size, stop, g, sweeps)
         return g, sweeps
 
 
 @part
-def _sweep(links: _Links, room: _Room, answered: int) -> None:
+def _sweep(links: _Links, room: _Room, answered: int, is_damped: bool) -> None:
     """Visit each node, answer these of its links, and leave the sum of the nodes' g in `state`."""
     messages, after, weights = room.messages, room.after, links.weights
     z, eta = load(room.state, _Z), load(room.state, _ETA)
     total = lost = zero = 0.0 * z
+    squares, kept = real(zero), real(load(room.state, _KEPT))
     for step in range(links.nodes):
         node = links.nodes - 1 - step if answered == _EARLIER else step
         start, stop = item(links.first, node), item(links.first, node + 1)
         # Suffix and prefix sums: adding all and taking one back would cancel.
-        damping, shift = eta, zero
+        widths, shift = eta, zero
         for link in range(stop - 1, start - 1, -1):
-            store(after, 2 * (link - start), damping)
+            store(after, 2 * (link - start), widths)
             store(after, 2 * (link - start) + 1, shift)
             slot = item(links.slot, link)
-            damping, shift = damping + load(messages, slot), shift + load(messages, slot + 1)
+            widths, shift = widths + load(messages, slot), shift + load(messages, slot + 1)
         local = z - item(links.diagonal, 2 * node)
         local = local - item(links.diagonal, 2 * node + 1) * _unit_imag(zero)
         zeta = local - shift
-        term = _over(conj(zeta), real(damping) * imag(damping) + abs2(zeta)) - lost
+        term = (1.0 / (real(widths) * imag(widths) + abs2(zeta))) * conj(zeta)
+        squares, term = squares + abs2(term), term - lost
         # Kahan's sum, since single precision would lose the small terms of a large graph.
         lost, total = ((total + term) - total) - term, total + term
 
@@ -133,19 +160,24 @@ def _sweep(links: _Links, room: _Room, answered: int) -> None:
             slot, coming = item(links.slot, link), item(links.slot, link + _AHEAD)
             prefetch(messages, coming)
             prefetch(messages, coming + 1)
-            damping = before + load(after, 2 * (link - start))
+            widths = before + load(after, 2 * (link - start))
             zeta = local - load(after, 2 * (link - start) + 1)
             before, local = before + load(messages, slot), local - load(messages, slot + 1)
             if answered != _ALL and answered != item(links.direction, link):
                 continue
-            scale = 1.0 / (real(damping) * imag(damping) + abs2(zeta))
-            d, a = real(damping) * scale, imag(damping) * scale
+            scale = 1.0 / (real(widths) * imag(widths) + abs2(zeta))
+            d, a = real(widths) * scale, imag(widths) * scale
             back, forth = item(weights, 4 * link), item(weights, 4 * link + 1)
-            store(messages, slot, join(back * d, forth * a))
             x, y = real(zeta) * scale, imag(zeta) * scale
             re, im = item(weights, 4 * link + 2), item(weights, 4 * link + 3)
-            store(messages, slot + 1, join(re * x + im * y, im * x - re * y))
+            first, second = join(back * d, forth * a), join(re * x + im * y, im * x - re * y)
+            if is_damped:
+                first = _damped(room.sent, 2 * link, first, kept)
+                second = _damped(room.sent, 2 * link + 1, second, kept)
+            store(messages, slot, first)
+            store(messages, slot + 1, second)
     store(room.state, _SUM, total)
+    store(room.state, _SQUARES, join(squares, squares))
 
 
 @inline
@@ -154,8 +186,12 @@ def _unit_imag(zero: Any) -> Any:
 
 
 @inline
-def _over(top: Any, bottom: Any) -> Any:
-    return (1.0 / bottom) * top
+def _damped(sent: np.ndarray, row: int, new: Any, kept: Any) -> Any:
+    """Mix a message with the last one on its link, which is unset in lanes that keep nothing."""
+    back = kept * (load(sent, row) - new)
+    mixed = new + join(only_if(kept, real(back)), only_if(kept, imag(back)))
+    store(sent, row, mixed)
+    return mixed
 
 
 @inline
@@ -178,6 +214,7 @@ def _solve(
     stop, g, sweeps = bare(interrupt), bare(results), bare(counts)
     taken, finished, lanes = 0, 0, room.lanes
     while finished < count and not stop[0]:
+        oldest = 0
         for lane in range(lanes):
             eta = points.eta
             if room.point[lane] < 0 and taken < count:
@@ -189,9 +226,13 @@ def _solve(
             elif room.point[lane] < 0:
                 eta = 1.0  # an idle lane must not overflow
             _set_lane(room, _ETA, lane, complex(eta, eta))
+            age = sweeps[room.point[lane]] if room.point[lane] >= 0 else 0
+            _set_lane(room, _KEPT, lane, complex(_DAMPING if age > _UNDAMPED_SWEEPS else 0.0, 0.0))
+            oldest = max(oldest, age)
+        is_damped = oldest >= _UNDAMPED_SWEEPS  # one sweep early, to fill `sent`
         if links.is_forest:  # to the roots and back, which is exact
-            _sweep(links, room, _LATER)
-        _sweep(links, room, _EARLIER if links.is_forest else _ALL)
+            _sweep(links, room, _LATER, is_damped)
+        _sweep(links, room, _EARLIER if links.is_forest else _ALL, is_damped)
         for lane in range(lanes):
             point = room.point[lane]
             if point < 0:
@@ -204,10 +245,13 @@ def _solve(
             g[point] = complex(x, y)
             sweeps[point] += 1
             has_converged = links.is_forest or room.calm[lane] >= CALM_SWEEPS
-            if has_converged or sweeps[point] >= points.max_sweeps:
+            noise = room.cancellation * room.numbers[2 * _SQUARES * lanes + lane] / links.nodes
+            is_noisy = not noise <= points.tolerance[point]
+            is_hopeless = is_noisy and sweeps[point] >= _UNDAMPED_SWEEPS // 2
+            if has_converged or is_hopeless or sweeps[point] >= points.max_sweeps:
                 room.point[lane] = -1
                 finished += 1
-                if not has_converged:
+                if is_noisy or not has_converged:
                     g[point] = complex(math.nan, math.nan)
 
 

@@ -16,7 +16,7 @@ _STRICTER = 0.1  # damped sweeps take smaller steps, so the same change leaves a
 class Engine:
     """Finds g at groups of points."""
 
-    def __init__(self, graph: Graph, points: Points) -> None:
+    def __init__(self, graph: Graph) -> None:
         self.graph, links = graph, graph.target.size
         self.width = max(1, _MESSAGES_PER_CALL // (links + graph.nodes))
         self.workspace = 200 * self.width * (links + graph.nodes)
@@ -42,6 +42,7 @@ class Engine:
                 total[self.source] - each[self.reverse]
                 for total, each in zip(sums, sent, strict=True)
             )
+            alpha, delta = np.maximum(alpha, 0), np.maximum(delta, 0)  # but for rounding they are
             new = _inverse(eta + alpha, eta + delta, local[self.source] - sigma)
             a, d, g = (damping * x + (1 - damping) * y for x, y in zip((a, d, g), new, strict=True))
 
