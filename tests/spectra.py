@@ -11,8 +11,6 @@ from graphs import adjacency, dense_operator, with_twins
 
 from dcavity.ensembles import Lattice, Poisson, Regular
 
-Q = (0.5, 2, 3)
-
 
 def reweighted(matrix, weights):
     """The Hermitian matrix on the same edges, with ``weights(number of edges)``."""

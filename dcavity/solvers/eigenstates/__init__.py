@@ -12,13 +12,12 @@ from dcavity.operators import Operator
 from dcavity.resources import require_memory
 from dcavity.solvers.eigenstates.costs import cost, is_dense, require_room
 from dcavity.solvers.eigenstates.dense import Diagonalised
-from dcavity.solvers.eigenstates.levels import Levels, bounds, large_part, residuals
+from dcavity.solvers.eigenstates.levels import Levels, allowed_error, bounds, large_part, residuals
 from dcavity.solvers.request import Arrays
 
 __all__ = ["METHODS", "cost", "method", "solve"]
 
 METHODS = ("exact", "shift-invert")
-_ENERGY_ERROR = 1e-6  # the most, relative to the level or to the typical weight
 _MOMENT_ERROR = 0.01  # the most that the noise in a vector's tails may add to a moment
 _STRIP = 2**22  # entries of the vectors that are held at once
 
@@ -90,7 +89,7 @@ def _describe(
         which = chosen[start : start + step]
         energy, vectors = levels.energy[which], levels.vectors(which, operator)
         errors = residuals(operator, energy, vectors)
-        is_right = errors <= _ENERGY_ERROR * np.maximum(abs(energy), operator.typical)
+        is_right = errors <= allowed_error(operator, energy)
         for k in np.flatnonzero(is_right):
             state, vector = start + k, vectors[k]
             row["energy"][state] = energy[k]

@@ -87,6 +87,7 @@ def _open(fronts: Any, diagonal: Any, work: Any, room: int) -> bool:
         column[place[j]] = diagonal[j]
         for entry in range(fronts.entry_starts[j], fronts.entry_starts[j + 1]):
             column[place[fronts.entry_rows[entry]]] = fronts.entries[entry]
+    state[HEIGHT], state[DONE], state[TRIED], state[READY] = h, 0, late, ready
     seen = 0
     for child in range(eldest, depth):
         g, late = work.waiting[3 * child], work.waiting[3 * child + 1]
@@ -101,7 +102,6 @@ def _open(fronts: Any, diagonal: Any, work: Any, room: int) -> bool:
             for i in range(j, size):
                 column[places[i]] += source[i]
             source = past(source, size - j - 1)
-    state[HEIGHT], state[DONE], state[TRIED], state[READY] = h, 0, 0, ready
     return True
 
 

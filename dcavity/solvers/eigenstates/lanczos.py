@@ -1,7 +1,7 @@
 """The eigenvectors nearest to a shift σ, by block Lanczos iteration with (H − σ)⁻¹.
 
 The inverse has the eigenvalues θ = 1 / (λ − σ), so the nearest levels are its outermost (Ericsson
-and Ruhe, Math. Comp. 35, 1251, 1980). H has a norm of about 1 here, and vectors are rows.
+and Ruhe, Math. Comp. 35, 1251, 1980). Vectors are rows, and the unit of energy is that of `Search`.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ _AIM = 2e-15  # for the residual that the iteration predicts
 _MOST_RESIDUAL = 1e-12  # for the true one
 _PATIENCE = 3  # steps for which it tries to get below the error of the factors
 _RESTARTS = 2
+_POLISHES = 4  # one is enough, unless some entries are huge
 # Levels this many times as far as the nearest drown in its rounding, and wait for the next round.
 _RANGE = 1e4
 
@@ -27,6 +28,7 @@ class Round(NamedTuple):
     energy: np.ndarray
     vectors: np.ndarray
     residual: np.ndarray
+    stiffness: np.ndarray
     unconverged: np.ndarray  # between the shift and each of these lies a level that was not found
     guesses: list[float]  # better shifts, just short of the nearest such level on either side
 
@@ -40,17 +42,27 @@ def iterate(
 ) -> Round:
     """Look for the `wanted` states nearest to the shift, among those orthogonal to `found`."""
     theta, bound, ritz = _ritz_pairs(factors, found, wanted, rng)
-    is_converged = bound <= max(_AIM, factors.error) * theta**2
-    energy, vectors, residual = _polish(factors, apply, found, ritz[is_converged])
-    is_right = residual <= _MOST_RESIDUAL
+    is_converged = _predicted(theta, bound) <= factors.error
+    vectors = ritz[is_converged]
+    for _ in range(_POLISHES):
+        energy, vectors, residual = _polish(factors, apply, found, vectors)
+        stiffness = factors.stiffness(vectors)
+        is_right = residual <= _MOST_RESIDUAL * stiffness
+        if is_right.all():
+            break
     theta, bound = theta[~is_converged], bound[~is_converged]
     guesses = []
     for side in (-1, 1):
         if (side * theta > 0).any():
             k = np.argmax(side * theta)
             guesses.append(float(factors.shift + 1 / (theta[k] + side * bound[k])))
-    unconverged = factors.shift + 1 / theta
-    return Round(energy[is_right], vectors[is_right], residual[is_right], unconverged, guesses)
+    states = (each[is_right] for each in (energy, vectors, residual, stiffness))
+    return Round(*states, unconverged=factors.shift + 1 / theta, guesses=guesses)
+
+
+def _predicted(theta: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """The residual under H after one more solve, over the level's distance if that exceeds 1."""
+    return bound / (abs(theta) * np.maximum(abs(theta), 1))
 
 
 def _ritz_pairs(
@@ -82,8 +94,7 @@ def _ritz_pairs(
         theta, mixing = theta[order], mixing[:, order]
         k = np.count_nonzero(_RANGE * abs(theta[:wanted]) >= abs(theta[0]))
         bound = np.linalg.norm(beyond @ mixing[-width:, :k], axis=0)
-        # One more solve turns a Ritz vector into one with this residual under H.
-        worst = (bound / theta[:k] ** 2).max()
+        worst = _predicted(theta[:k], bound).max()
         close_steps += worst <= factors.error
         is_full = size + width > most
         if worst <= _AIM or close_steps >= _PATIENCE or (is_full and restarts == _RESTARTS):
@@ -134,7 +145,10 @@ def _polish(
     vectors = vectors - factors.solve(image - energy[:, None] * vectors)
     for _ in range(2):
         vectors -= _overlaps(vectors, found) @ found
-        vectors = scipy.linalg.qr(vectors.T, mode="economic", check_finite=False)[0].T
+        # Unlike Householder's QR, this keeps the tiny amplitudes on nodes with huge entries.
+        squares, mixing = np.linalg.eigh(_overlaps(vectors, vectors))
+        is_kept = squares > 1e-12 * squares[-1]
+        vectors = (mixing[:, is_kept] / np.sqrt(squares[is_kept])).conj().T @ vectors
     image = apply(vectors) - factors.shift * vectors
     distance, mixing = np.linalg.eigh(_overlaps(image, vectors).T)
     vectors, image = mixing.T @ vectors, mixing.T @ image

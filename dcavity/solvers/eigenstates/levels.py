@@ -6,12 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcavity.operators import Operator
+from dcavity.solvers.elimination.graph import build_graph
 from dcavity.solvers.exact.blocks import SMALL, labels
 
 ROUNDING = float(np.finfo(float).eps)
 # A vector is off by at most its residual over the gap to the next level. So a level counts as
 # degenerate unless that gap is so many times its error.
 SEPARATION = 1000
+_ENERGY_ERROR = 1e-6
 
 
 class Levels(NamedTuple):
@@ -32,7 +34,8 @@ class Levels(NamedTuple):
         """
         distance = abs(self.energy - at)
         handicap = np.where(self.energy > at, self.resolution / 8, 0)
-        chosen = np.argsort(distance + handicap, kind="stable")[:count]
+        outwards = np.where(self.energy > at, self.energy, -self.energy)  # if `at` is far away
+        chosen = np.lexsort((outwards, distance + handicap))[:count]
         chosen = chosen[distance[chosen] <= reach]
         return chosen[np.argsort(self.energy[chosen], kind="stable")]
 
@@ -65,6 +68,18 @@ def residuals(operator: Operator, energy: np.ndarray, vectors: np.ndarray) -> np
     """‖H ψ − λ ψ‖ for each row ψ. An eigenvalue lies within this distance of λ."""
     rest = operator.apply(vectors.T) - vectors.T * energy
     return operator.scale * np.linalg.norm(rest / operator.scale, axis=0)
+
+
+def allowed_error(operator: Operator, energy: np.ndarray | float) -> np.ndarray:
+    """The error beyond which an energy is NaN. Only huge entries make rounding so large."""
+    return _ENERGY_ERROR * np.maximum(abs(energy), operator.derived(_median_weight))
+
+
+def _median_weight(operator: Operator) -> float:
+    """The energy that the median edge stands for. `Operator.typical` yields to extreme outliers."""
+    weights = abs(operator.derived(build_graph).weights.data)
+    median = float(np.median(weights)) if weights.size else 0.0
+    return median**2 if operator.gram else median
 
 
 def bounds(operator: Operator) -> tuple[float, float]:

@@ -13,11 +13,12 @@ from dcavity.operators import Operator
 from dcavity.solvers.eigenstates.costs import EXTRA, basis_size
 from dcavity.solvers.eigenstates.factors import Factoriser, Factors
 from dcavity.solvers.eigenstates.lanczos import iterate
-from dcavity.solvers.eigenstates.levels import ROUNDING, SEPARATION, Levels, bounds
+from dcavity.solvers.eigenstates.levels import ROUNDING, SEPARATION, Levels, allowed_error, bounds
 
 # The first shift lies this far below the energy, which is often an eigenvalue itself.
 _NUDGE = 1.37e-11
 _MOST_SHIFTS = 40
+_HUGE = 4  # times the typical entry
 
 
 class Hole(NamedTuple):
@@ -31,23 +32,29 @@ class Hole(NamedTuple):
 class Search:
     """The search for the `count` levels nearest to `at`, among the operator's and the `known`.
 
-    Inside, energies are in units of about the operator's norm.
+    Inside, the unit of energy is about the operator's norm, with any huge entries left aside.
     """
 
     def __init__(
         self, operator: Operator, at: float, count: int, known: Levels, rng: np.random.Generator
     ) -> None:
         low, high = operator.derived(bounds)
-        # A power of four rescales X Xᴴ and X without rounding.
-        unit = float(4.0 ** np.round(np.log2(max(-low, high)) / 2))
+        centre, unit = min(max(at, low), high), max(-low, high)
+        if not operator.gram:  # a huge entry of X also rounds the states of other rows
+            unit = min(unit, max(_HUGE * operator.typical, abs(centre)))
+        unit = float(4.0 ** np.round(np.log2(unit) / 2))  # it rescales X too without rounding
         self._operator, self._unit, self._count, self._rng = operator, unit, count, rng
         self._factoriser = Factoriser(operator, unit)
-        self._at, self._centre = at / unit, min(max(at, low), high) / unit
+        self._at, self._centre = at / unit, centre / unit
         self._known = Levels(known.energy / unit, known.resolution / unit, known.states)
-        self._energy, self._residual = np.empty(0), np.empty(0)
+        self._energy, self._residual, self._stiffness = np.empty((3, 0))
         self._vectors = np.empty((0, operator.size), operator.matrix.dtype)
-        # By shift: the eigenvalues below it, and how far a level must be to be counted rightly.
-        self._counts = {low / unit - 1e-3: (0, 0.0), high / unit + 1e-3: (operator.size, 0.0)}
+        # By shift: the eigenvalues below it, and the error of the factors that counted them.
+        margin = 1e-3 * max(-low, high)
+        self._counts = {
+            (low - margin) / unit: (0, 0.0),
+            (high + margin) / unit: (operator.size, 0.0),
+        }
         self._guesses: list[float] = []
 
     def run(self) -> float:
@@ -58,12 +65,21 @@ class Search:
         shift = self._centre - _NUDGE
         for _ in range(_MOST_SHIFTS):
             if self._search_from(shift):
-                return np.inf
+                return self._reach() + self._tie()
             if not self._has_room():
                 break
             shift = self._next_shift()
-        reach = min(_distance(hole, self._at) for hole in self._holes(-np.inf, np.inf))
-        return (reach - self._resolution()) * self._unit
+        return self._reach() - self._resolution() * self._unit
+
+    def _reach(self) -> float:
+        """The least distance from `at` that a level may have if it was not found."""
+        holes = self._holes(-np.inf, np.inf)
+        return self._unit * min((_distance(hole, self._at) for hole in holes), default=np.inf)
+
+    def _tie(self) -> float:
+        """How much nearer than the last level one may be that was not found."""
+        size = self._unit * abs(self._energy).max(initial=0)
+        return min(3 * self._resolution() * self._unit, float(allowed_error(self._operator, size)))
 
     def levels(self, nodes: np.ndarray) -> Levels:
         """The levels that were found, with the operator's rows placed on `nodes`."""
@@ -81,6 +97,7 @@ class Search:
             new = iterate(factors, self._apply, self._vectors, wanted, self._rng)
             self._energy = np.concatenate([self._energy, new.energy])
             self._residual = np.concatenate([self._residual, new.residual])
+            self._stiffness = np.concatenate([self._stiffness, new.stiffness])
             self._vectors = np.concatenate([self._vectors, new.vectors])
             self._guesses += new.guesses
             low, high = self._window()
@@ -95,6 +112,10 @@ class Search:
             margin = 4 * self._resolution()
             if not ((low - margin < new.energy) & (new.energy < high + margin)).any():
                 return not self._missing()
+            holes = self._holes(low, high)
+            is_off_centre = 4 * abs(shift - self._centre) > high - low
+            if is_off_centre and any(hole.low < self._centre < hole.high for hole in holes):
+                return False  # the levels crowd so closely that a nearer shift finds them sooner
             wanted = min(missing, self._count) + EXTRA
         return False
 
@@ -146,7 +167,7 @@ class Search:
         shifts = [
             shift
             for shift, (_, error) in sorted(self._counts.items())
-            if (abs(self._energy - shift) > error + self._residual).all()
+            if (abs(self._energy - shift) > error * self._stiffness + self._residual).all()
         ]
         below = np.array([self._counts[shift][0] for shift in shifts])
         missing = np.diff(below - np.searchsorted(np.sort(self._energy), shifts))
@@ -177,6 +198,7 @@ class Search:
     def _resolution(self) -> float:
         """The distance below which neither the residuals nor the counts tell two levels apart."""
         counting = max(error for _, error in self._counts.values())
+        counting *= float(self._stiffness.max(initial=1))
         return max(SEPARATION * float(self._residual.max(initial=4 * ROUNDING)), 4 * counting)
 
     def _has_room(self) -> bool:
