@@ -12,6 +12,9 @@ from dcavity.errors import AccuracyWarning
 from dcavity.variables import TABLE, Variable
 
 ATTRIBUTE = "warnings"  # of a store, and of the results that are read from it
+# A note calls for no action. It is the share of the eigenvalues that a trial found beyond the grid,
+# or on it in Dirac peaks or in localised states, and `mass` explains a curve's integral with it.
+NOTES, _NOTE_KINDS = "trial_notes", ("beyond_grid", "in_peaks", "in_localized")
 _NAMED_POINTS = 4
 
 # A kind's few words for the title of a panel. A kind that is not listed gets general ones.
@@ -19,6 +22,7 @@ _BRIEF = {
     "loops": "may be {} off from loops",
     "peaks": "peaks may be {} off from loops",
     "localized": "lacks {} in localised states",
+    "unweighed": "lacks {} in Dirac peaks",
     "few_levels": "too few levels within ε",
     "level_spacing": "ε is below the level spacing",
     "components": "components mix their levels",
@@ -26,7 +30,6 @@ _BRIEF = {
     "few_members": "a few members carry the mean",
     "drifting": "the population drifts",
     "unresolved": "Λ has not converged",
-    "growth": "Λ contradicts growth",
     "no_states": "Λ > 1 without states",
     "earlier_auto": "earlier samples are unverified",
 }
@@ -59,6 +62,11 @@ class Finding:
     parameters: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def is_note(self) -> bool:
+        """Whether it only explains the result, and is never shown as a warning."""
+        return self.kind in _NOTE_KINDS
+
+    @property
     def place(self) -> dict[str, Any]:
         """The coordinates at which it holds."""
         return self.parameters | ({} if self.epsilon is None else {"epsilon": self.epsilon})
@@ -70,8 +78,35 @@ class Finding:
 
 
 def to_json(findings: Iterable[Finding]) -> str:
-    """The value of the attribute `ATTRIBUTE`."""
-    return json.dumps([each.record() for each in findings])
+    """The value of the attribute `ATTRIBUTE`, which leaves out the notes."""
+    return json.dumps([each.record() for each in findings if not each.is_note])
+
+
+def as_attributes(findings: list[Finding], lam: np.ndarray) -> dict[str, str]:
+    """The attributes that hold these warnings and notes, for a result on the grid `lam`."""
+    attributes = {}
+    if not all(each.is_note for each in findings):
+        attributes[ATTRIBUTE] = to_json(findings)
+    if notes := [[each.kind, each.place, each.fraction] for each in findings if each.is_note]:
+        attributes[NOTES] = json.dumps({"grid": [lam.min(), lam.max()], "shares": notes})
+    return attributes
+
+
+def notes_at(attributes: Mapping[str, Any], coords: Any, lam: np.ndarray) -> dict[str, float]:
+    """The shares that trials noted at one point of a sweep and one ε, by their kinds.
+
+    There are none for a selection of the grid, since they hold for the whole.
+    """
+    if NOTES not in attributes:
+        return {}
+    notes = json.loads(attributes[NOTES])
+    if not np.allclose(notes["grid"], [lam.min(), lam.max()], rtol=1e-9, atol=0):
+        return {}
+    return {
+        kind: share
+        for kind, place, share in notes["shares"]
+        if all(np.ravel(coords.get(name)).tolist() == [value] for name, value in place.items())
+    }
 
 
 def from_attributes(*attributes: Mapping[str, Any]) -> list[Finding]:
@@ -101,10 +136,11 @@ def concerning(findings: Iterable[Finding], variable: Variable, coords: Any) -> 
 
 
 def by_kind(findings: Iterable[Finding]) -> list[list[Finding]]:
-    """The findings of each kind, the gravest first."""
+    """The warnings of each kind, the gravest first."""
     kinds: dict[str, list[Finding]] = {}
     for each in sorted(findings, key=lambda finding: -finding.fraction):
-        kinds.setdefault(each.kind, []).append(each)
+        if not each.is_note:
+            kinds.setdefault(each.kind, []).append(each)
     return list(kinds.values())
 
 

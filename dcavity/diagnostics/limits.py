@@ -2,6 +2,10 @@
 
 # A relative L1 distance from the true density, or a fraction of the eigenvalues that is missing.
 ERROR = 0.05
+# A curve whose integral is further from 1 says where the rest is.
+MASS = 0.02
+# At ε = 0, so many of the eigenvalues may lie in Dirac peaks that nobody asked to weigh.
+PEAKS = 1 / 3
 # A mean over samples must rest on so many levels within ε of a point.
 LEVELS = 10
 # A check may take so many times the solve, or so many seconds if that is more. Time is spent by the
