@@ -7,7 +7,7 @@ from pathlib import Path
 import dcavity
 
 LAYERS = [
-    {"variables"},
+    {"variables", "moments"},
     {"results", "operators", "settings", "resources", "console", "errors", "user_code"},
     {"solvers"},
     {"ensembles", "readers", "laws"},
