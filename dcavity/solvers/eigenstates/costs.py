@@ -12,19 +12,20 @@ from dcavity.solvers.exact.blocks import SMALL
 from dcavity.solvers.request import Cost, Outline
 
 EXTRA = 2  # levels that are sought beyond those wanted
+_SCRATCH = 2**22  # numbers, in the buffers of the kernel and of BLAS
 
 # Seconds on one core, fitted by analysis/benchmarks/eigenstates.py, case "model".
 _START = 3e-3
 _ITEM = 3e-7  # a node or an entry: splitting the matrix
-_DENSE_SQUARE, _DENSE_CUBE = 6e-8, 1.2e-10
+_DENSE_SQUARE, _DENSE_CUBE = 1.2e-7, 1.8e-10
 _STATE_NODE = 6e-8  # the residual and the moments of one state
 _ORDERING_ITEM = 2e-6
 _SEARCH = 0.02
-_NODE = 6e-6  # in the three factorisations of a search
+_NODE = 3e-6  # in the three factorisations of a search
 _PRODUCT = 8e-11
 _FRONT_ENTRY = 5e-9
 _SOLVE_ENTRY = 3e-10  # for one vector
-_SOLVE_NODE = 5e-8
+_SOLVE_NODE = 3e-8
 _ORTHOGONAL = 2e-10  # a node of a pair of vectors
 _COMPLEX = 3.5  # times as long
 
@@ -106,14 +107,12 @@ def _search(operator: Operator, energies: int, count: int) -> Cost:
     solving += _ORTHOGONAL * vectors**2 * operator.size
     seconds = _ORDERING_ITEM * (nodes + operator.matrix.nnz)
     seconds += energies * (_SEARCH + factorising + solving)
-    # The fronts are freed before the iteration starts, and its basis before the next count.
-    size = operator.matrix.dtype.itemsize
-    fronts = size * (1.05 * tree.room + 2 * count * operator.size) + 100 * nodes
-    memory = 1.1 * size * tree.entries + max(fronts, _vector_bytes(operator, count))
-    return Cost(float(seconds), int(memory + 24 * below.sum() + 200 * nodes))
+    numbers = 1.05 * (tree.entries + tree.room) + min(2 * tree.entries, _SCRATCH)
+    memory = numbers * operator.matrix.dtype.itemsize + _vector_bytes(operator, count)
+    return Cost(float(seconds), int(memory + 24 * below.sum() + 300 * nodes))
 
 
 def _vector_bytes(operator: Operator, count: int) -> int:
     wanted = count + EXTRA
-    vectors = basis_size(wanted) + 2 * wanted + 8 * block_size(wanted)
+    vectors = basis_size(wanted) + 4 * wanted + 2 * block_size(wanted)
     return vectors * operator.size * operator.matrix.dtype.itemsize

@@ -87,8 +87,12 @@ def _ritz_pairs(
         image -= overlaps @ basis[coupled:size]
         basis[size : size + width] = _orthonormal(image, space[: known + size], rng)
         coupled = size - width
-        beyond = _overlaps(image, basis[size : size + width]).T
+        is_full = size + width > most
+        # Diagonalising the projection can take longer than several steps.
+        if not is_full and (size // width) % (1 + size**2 // (2 * n * width)):
+            continue
 
+        beyond = _overlaps(image, basis[size : size + width]).T
         theta, mixing = np.linalg.eigh(projected[:size, :size])
         order = np.argsort(-abs(theta), kind="stable")
         theta, mixing = theta[order], mixing[:, order]
@@ -96,7 +100,6 @@ def _ritz_pairs(
         bound = np.linalg.norm(beyond @ mixing[-width:, :k], axis=0)
         worst = _predicted(theta[:k], bound).max()
         close_steps += worst <= factors.error
-        is_full = size + width > most
         if worst <= _AIM or close_steps >= _PATIENCE or (is_full and restarts == _RESTARTS):
             return theta[:k], bound, mixing[:, :k].T @ basis[:size]
         if is_full:  # Go on from the outer half of the Ritz vectors.
