@@ -1,4 +1,4 @@
-"""Eigenvalue densities of sparse symmetric matrices by the cavity method."""
+"""Eigenvalue densities of sparse matrices by the cavity method."""
 
 from importlib import import_module
 from importlib.metadata import version
@@ -10,6 +10,7 @@ from dcavity.errors import AccuracyWarning, DcavityError, InputError, SampleErro
 if TYPE_CHECKING:
     from dcavity import ensembles, laws
     from dcavity.density import spectral_density
+    from dcavity.density.eigenstates import eigenstates
     from dcavity.density.infinite_size import infinite_size_density
     from dcavity.density.peaks import peak_weights
     from dcavity.experiment import Experiment, load_experiment
@@ -25,6 +26,7 @@ __all__ = [
     "Experiment",
     "InputError",
     "SampleError",
+    "eigenstates",
     "ensembles",
     "infinite_size_density",
     "laws",
@@ -39,6 +41,7 @@ __all__ = [
 # Imported on first use, so that start-up pays for neither numba, Dask nor Zarr.
 _HOMES = {
     "Experiment": "experiment",
+    "eigenstates": "density.eigenstates",
     "infinite_size_density": "density.infinite_size",
     "load_experiment": "experiment",
     "open_results": "store",

@@ -102,6 +102,15 @@ class Operator:
         matrix = self.matrix[rows]
         return replace(self, matrix=sp.csr_array(matrix if self.gram else matrix[:, rows]))
 
+    def explicit(self) -> sp.csr_array:
+        """A copy of the operator as a square matrix."""
+        if not self.gram:
+            return self.matrix.copy()
+        product = sp.csr_array(self.matrix @ self.matrix.conj().T)
+        return (
+            sp.csr_array(product - sp.diags_array(product.diagonal())) if self.hollow else product
+        )
+
     def apply(self, block: np.ndarray) -> np.ndarray:
         """The operator times a vector or a block of column vectors."""
         if not self.gram:

@@ -5,14 +5,14 @@ A store takes its coordinates from here too, so a dimension means the same in ev
 
 from collections.abc import Iterable, Mapping
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from dcavity.variables import LN_RHO, MATRIX, Variable, variable_named
+from dcavity.variables import LN_RHO, MATRIX, PLANE, Variable, variable_named
 
 
 class Origin(Enum):
@@ -24,38 +24,29 @@ class Origin(Enum):
     ANALYSIS = auto()  # a method of ``ds.dcavity``
 
 
-class Extents(Protocol):
-    """The settings that label dimensions. An experiment has them, and so has a request."""
-
-    @property
-    def lam(self) -> np.ndarray: ...
-    @property
-    def peaks(self) -> Any: ...
-    @property
-    def extremes(self) -> int: ...
-    @property
-    def max_degree(self) -> int: ...
-
-
 def labels_for(
-    variables: Iterable[Variable], settings: Extents, **others: np.ndarray
+    variables: Iterable[Variable], settings: Any, **others: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The labels of the variables' dimensions. `others` are those that follow from the matrix."""
+    """The labels of the variables' dimensions.
+
+    `settings` is an experiment or a request, and `others` has the labels that it does not give.
+    """
     dims = {dim for variable in variables for dim in variable.dims}
     known = {
         "lam": lambda: np.asarray(settings.lam, float),
+        "lam_imag": lambda: np.asarray(settings.lam_imag, float),
         "peak": lambda: np.array(settings.peaks, float),
         "degree": lambda: np.arange(settings.max_degree + 1),
         "ln_rho": LN_RHO.copy,
         "rank": lambda: np.arange(settings.extremes),
     }
-    labels = {dim: make() for dim, make in known.items() if dim in dims}
+    labels = {dim: make() for dim, make in known.items() if dim in dims - others.keys()}
     return labels | {dim: values for dim, values in others.items() if dim in dims}
 
 
 def build(
     arrays: Mapping[str, np.ndarray],
-    settings: Extents,
+    settings: Any,
     *,
     attrs: dict[str, Any],
     parameters: Mapping[str, Any],
@@ -95,15 +86,14 @@ def variable_of(ds: xr.Dataset | xr.DataArray, name: str) -> Variable:
     array = ds if isinstance(ds, xr.DataArray) else ds.get(name)
     if array is not None and "measured" in array.attrs:
         return Variable.measured(name, tuple(map(str, array.dims)))
-    return variable_named(name) or Variable(name, name, kinds=())
+    is_plane = "lam_imag" in ds.coords or "eigenvalues_imag" in getattr(ds, "data_vars", ())
+    return variable_named(name, PLANE if is_plane else MATRIX) or Variable(name, name, kinds=())
 
 
 def _row(name: str, kind: str) -> Variable:
-    if row := variable_named(name, kind):
-        return row
-    if name.endswith("_stderr"):
-        return _row(name.removesuffix("_stderr"), kind).error()
-    raise KeyError(f"{name!r} has no row in dcavity.variables")
+    row = variable_named(name, kind)
+    assert row, f"{name!r} has no row in dcavity.variables"
+    return row
 
 
 def _dataset(

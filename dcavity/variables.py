@@ -19,7 +19,7 @@ LN_RHO_STEP = 0.5
 LN_RHO = LN_RHO_STEP * np.arange(-96, 64) + LN_RHO_STEP / 2
 
 # The kinds of sample. Each has a class in `dcavity.sample`.
-MATRIX, POPULATION = "matrix", "population"
+MATRIX, POPULATION, PLANE = "matrix", "population", "plane"
 
 
 class Option(StrEnum):
@@ -30,6 +30,7 @@ class Option(StrEnum):
     DIAGONALIZE = "diagonalize"
     PEAKS = "peaks"
     EXTREMES = "extremes"
+    EIGENSTATES = "eigenstates"
     MEASURE = "measure"
     # These add to what such a computation gives.
     RESOLVENT = "resolvent"
@@ -153,8 +154,19 @@ _of_localization = partial(_curve, needs=Option.LOCALIZATION)
 _of_population = partial(_of_localization, kinds=(POPULATION,))
 _of_nodes = partial(_curve, dims=("node", "lam"), needs=Option.LOCAL)
 _extreme = partial(Variable, dims=("rank",), source=Option.EXTREMES, doubts=("extremes",))
+_of_states = partial(
+    Variable, dims=("at", "state"), source=Option.EIGENSTATES, doubts=("eigenstates",)
+)
+_in_cells = partial(Variable, dims=("lam_imag", "lam"), source=Option.GRID, kinds=(PLANE,))
+_complex = partial(
+    Variable, dims=("index",), source=Option.DIAGONALIZE, kinds=(PLANE,), doubts=("sensitive",)
+)
+_rightmost = partial(_extreme, kinds=(PLANE,), doubts=("extremes", "sensitive"))
+_ALL_KINDS = (MATRIX, POPULATION, PLANE)
 _density = partial(Look, from_zero=True, has_spikes=True)
 _FLAG: dict[str, Any] = {"dtype": "bool", "fill": False}
+_CHOICE: dict[str, Any] = {"meaning": "the method that auto chose", "needs": Option.AUTO}
+_CHOICE |= {"dtype": "int8", "fill": -1, "has_mean": False}
 
 _RHO = _curve(
     "rho", "spectral density", doubts=(*_UNSETTLED, "localized"), look=_density(r"$\rho(\lambda)$")
@@ -172,7 +184,7 @@ _TRANSFER = _of_population(
     look=Look(r"transfer eigenvalue $\Lambda$", levels=(Level(1),)),
 )
 
-TABLE = (
+_ROWS = (
     _RHO,
     _RHO.error(needs=Option.NOISE),
     _of_nodes("rho_local", "local spectral density"),
@@ -228,6 +240,12 @@ TABLE = (
         look=_density("inverse participation ratio"),
     ),
     _of_localization(
+        "ipr_void",
+        "whether no state lies within about ε, so that ipr means nothing",
+        is_optional=True,
+        **_FLAG,
+    ),
+    _of_localization(
         "rho_by_degree",
         "density on the nodes of each degree",
         dims=("degree", "lam"),
@@ -248,14 +266,7 @@ TABLE = (
     _of_population("unresolved", "whether Λ has not converged", **_FLAG),
     _of_population("few_members", "whether a few members carry a mean", needs=None, **_FLAG),
     _of_population("drifting", "whether the population has not settled", needs=None, **_FLAG),
-    _curve(
-        "solved_by",
-        "the method that auto chose",
-        needs=Option.AUTO,
-        dtype="int8",
-        fill=-1,
-        has_mean=False,
-    ),
+    _curve("solved_by", **_CHOICE),
     Variable(
         "matrix_size",
         "number of the sample's eigenvalues",
@@ -264,8 +275,39 @@ TABLE = (
         fill=0,
         is_blank_at_fill=True,  # at n = inf
     ),
-    Variable("fingerprint", "checksum of the sample's matrix", dtype="int64", fill=-1),
-    Variable("done", "whether the sample is stored", **_FLAG),
+    _of_states("energy", "eigenvalues nearest to each energy", look=Look("energy")),
+    _of_states("vector", "eigenvector", dims=("at", "state", "node"), kinds=()),
+    _of_states(
+        "vector_moment",
+        "sum of |ψ_i|^2q over the nodes",
+        dims=("at", "state", "q"),
+        look=Look(r"$\sum_i |\psi_i|^{2q}$", from_zero=True),
+    ),
+    _of_states(
+        "vector_entropy",
+        "entropy of the eigenvector",
+        look=Look("entropy of the eigenvector", from_zero=True),
+    ),
+    _in_cells(
+        "rho",
+        "fraction of the eigenvalues in a cell, over its area",
+        look=Look(r"$\rho(\lambda)$", from_zero=True),
+    ),
+    _in_cells("converged", "whether the cell was solved", **_FLAG),
+    _in_cells("sweeps", "cavity sweeps", dtype="int32", fill=0),
+    _in_cells("solved_by", **_CHOICE),
+    _complex("eigenvalues", "real parts of the eigenvalues, in ascending order"),
+    _complex("eigenvalues_imag", "imaginary parts of the eigenvalues"),
+    _rightmost("rightmost", "largest real parts", look=Look("largest real part")),
+    _rightmost(
+        "rightmost_imag",
+        "imaginary parts of the rightmost eigenvalues",
+        look=Look("imaginary part of the rightmost eigenvalue"),
+    ),
+    Variable(
+        "fingerprint", "checksum of the sample's matrix", kinds=_ALL_KINDS, dtype="int64", fill=-1
+    ),
+    Variable("done", "whether the sample is stored", kinds=_ALL_KINDS, **_FLAG),
     Variable(
         "gap_ratio",
         "mean ratio of successive gaps",
@@ -284,6 +326,14 @@ TABLE = (
         ),
     ),
 )
+# Each mean over a population has an error of its own, which the scatter of a few can miss.
+_ERRORS_OF_POPULATIONS = tuple(
+    row.error(kinds=(POPULATION,), is_optional=True)
+    for row in _ROWS
+    if row.follows_epsilon and row.kinds == (MATRIX, POPULATION)
+    if row.dtype == "float64" and row.has_mean
+)
+TABLE = (*_ROWS, *_ERRORS_OF_POPULATIONS)
 
 
 def variable_named(name: str, kind: str = MATRIX) -> Variable | None:
@@ -294,8 +344,8 @@ def variable_named(name: str, kind: str = MATRIX) -> Variable | None:
 
 def stored_with(options: set[Option], kinds: Collection[str]) -> dict[str, Variable]:
     """The package's variables in a new store, by name, for these options and kinds of sample."""
-    return {
-        row.name: row
-        for row in TABLE
-        if row.options <= options and any(kind in kinds for kind in row.kinds)
-    }
+    stored: dict[str, Variable] = {}
+    for row in TABLE:
+        if row.options <= options and any(kind in kinds for kind in row.kinds):
+            stored.setdefault(row.name, row)
+    return stored

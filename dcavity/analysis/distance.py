@@ -45,7 +45,7 @@ def distance(ds: xr.Dataset) -> xr.Dataset:
     rho = finished(ds, "rho").drop_vars("lam")
     rho = rho if "lam" in rho.dims else rho.expand_dims("lam")
     rho = rho.chunk(lam=-1) if rho.chunks else rho
-    binned = (epsilon == 0).any() or experiment_of(ds).grid.points > 1
+    binned = (epsilon == 0).any() or experiment_of(ds).lam.size > 1
     left, right = bins_of(ds) if binned else (lam - 1, lam + 1)
     # A window that is not centred on its point would take the density's slope for an error.
     reach = np.minimum(lam - left, right - lam)

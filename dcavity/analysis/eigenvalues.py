@@ -136,7 +136,7 @@ def pooled(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
     samples = values.sizes["sample"]
     if not samples:
         raise InputError("no sample is selected")
-    longest = max(1, _POOL // max(ds.sizes["index"], experiment_of(ds).grid.points))
+    longest = max(1, _POOL // max(ds.sizes["index"], experiment_of(ds).lam.size))
     pools = -(-samples // longest)
     length = -(-samples // pools)
     values = values.drop_vars([k for k, label in values.coords.items() if "sample" in label.dims])

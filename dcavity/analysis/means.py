@@ -160,7 +160,7 @@ def gap_ratio(ds: xr.Dataset, window: float | None) -> xr.Dataset:
     """The mean ratio of successive gaps around each λ, over the levels of all samples."""
     eigenvalues, lam = spectra(ds), coordinate(ds, "lam")
     if window is None:
-        if experiment_of(ds).grid.points < 2:
+        if experiment_of(ds).lam.size < 2:
             raise InputError("a grid of one point has no bins: give gap_ratio(window=...)")
         edges = bins_of(ds)
     elif is_real(window) and window > 0:

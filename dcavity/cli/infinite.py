@@ -52,6 +52,8 @@ def infinite(
     from dcavity.runner.backends.given import GivenScheduler
 
     settings = load_experiment(experiment)
+    if settings.grid is None or settings.grid_imag:
+        raise InputError("population dynamics needs a grid, and does not yet work with grid_imag.")
     if epsilon is not None:
         settings = settings.replace(epsilon=epsilon)
     if 0 in settings.epsilons:
@@ -61,7 +63,7 @@ def infinite(
     with backend.start(Demand(0, 0, 0)) if backend else nullcontext() as cluster:
         result = infinite_size_density(
             settings.ensemble,
-            settings.grid.lam,
+            settings.lam,
             epsilon=settings.epsilon,
             localization=localization or settings.localization,
             resolvent=settings.resolvent,

@@ -81,10 +81,10 @@ def _loops(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterat
     drawn = trial_operators(experiment, ensemble, count + 2)
     if not (first := list(islice(drawn, min(count, _SCREENED)))):
         return
-    plain = Request(lam=experiment.grid.lam, engine=experiment.engine)
+    plain = Request(lam=experiment.lam, engine=experiment.engine)
     requests = [replace(plain, epsilon=epsilon) for epsilon in experiment.epsilons]
     if experiment.peaks:
-        requests.append(Request(peaks=experiment.peaks))
+        requests.append(Request(peaks=experiment.peak_positions))
 
     @cache
     def doubted() -> list[Operator]:
@@ -128,7 +128,9 @@ def _has_right_method(experiment: Experiment, request: Request, operator: Operat
 
 def _levels(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterator[Finding]:
     """For each ε, what follows from its being far below the spacing of levels."""
-    rows, lam = ensemble.footprint().rows, experiment.grid.lam
+    if not experiment.epsilons:
+        return
+    rows, lam = ensemble.footprint().rows, experiment.lam
     # Any other method would cost the run's start a compilation, so a small sample is diagonalised.
     is_cavity = experiment.method == "cavity"
     sizes = (levels.ROWS, 1000) if is_cavity or 0 in experiment.epsilons else (400, 343)

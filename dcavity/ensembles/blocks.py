@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from dcavity.ensembles.base import as_json
+from dcavity.ensembles.base import Ensemble, as_json
 from dcavity.ensembles.draws import Edges, edges_between, edges_within
 from dcavity.ensembles.graph import GraphEnsemble
 from dcavity.errors import InputError
@@ -45,6 +45,15 @@ class _Blocks(GraphEnsemble):
             pieces.append([first[a] + i, first[b] + j])
         i, j = np.concatenate(pieces, axis=1)
         return i, j
+
+
+def node_blocks(ensemble: Ensemble, rng: np.random.Generator) -> np.ndarray | None:
+    """The block of each node in the matrix that `rng` would draw, or None without blocks."""
+    if not isinstance(ensemble, _Blocks):
+        return None
+    sizes = ensemble._sizes()
+    blocks = np.repeat(np.arange(sizes.size), sizes)
+    return blocks[ensemble._adjacency(rng)[1]] if ensemble.component == "giant" else blocks
 
 
 class PlantedPartition(_Blocks):

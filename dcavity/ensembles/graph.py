@@ -142,18 +142,24 @@ class GraphEnsemble(Ensemble):
             forward[turned], backward[turned] = backward[turned], forward[turned]
         return self.weight_factor * np.concatenate([forward, backward])
 
-    def _draw(self, rng: np.random.Generator) -> sp.csr_array:
-        self._require_room()
+    def _adjacency(self, rng: np.random.Generator) -> tuple[sp.csr_array, np.ndarray | slice]:
+        """The weighted adjacency matrix, and which of the n nodes it keeps."""
         i, j = (end.astype(np.int32) for end in self._edges(rng))
         ends = np.concatenate([i, j]), np.concatenate([j, i])
         matrix = sp.csr_array((self._draw_weights(rng, i.size), ends), shape=(self.n, self.n))
         matrix.eliminate_zeros()  # an edge of weight zero joins nothing
+        kept: np.ndarray | slice = slice(None)
         if self.component == "giant":
             _, labels = connected_components(
                 matrix, directed=not self.is_hermitian, connection="strong"
             )
             kept = np.flatnonzero(labels == np.bincount(labels).argmax())
             matrix = matrix[kept][:, kept]
+        return matrix, kept
+
+    def _draw(self, rng: np.random.Generator) -> sp.csr_array:
+        self._require_room()
+        matrix, _ = self._adjacency(rng)
         if self.operator == "normalized-laplacian" and not self.is_hermitian:
             # A self-loop gives a node with no way out a degree to divide by, and a row of zeros.
             is_dead_end = np.diff(matrix.indptr) == 0

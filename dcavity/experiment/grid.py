@@ -96,9 +96,9 @@ def _gaps(lam: np.ndarray, most: float) -> np.ndarray:
     return np.minimum(steps[:-1], steps[1:])
 
 
-def as_grid(source: Any) -> Grid:
-    """A grid from its TOML table or its values, or the grid itself."""
-    if isinstance(source, Grid):
+def as_grid(source: Any) -> Grid | None:
+    """A grid from its TOML table or its values, or the grid itself. None stays None."""
+    if source is None or isinstance(source, Grid):
         return source
     if isinstance(source, list):
         return Grid(values=source)

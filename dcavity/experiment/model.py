@@ -3,30 +3,32 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, PrivateAttr, StrictBool, model_validator
 
-from dcavity import infinite
 from dcavity.ensembles import Custom, Ensemble, as_ensemble
 from dcavity.ensembles.custom import function_name, import_function
 from dcavity.errors import InputError
+from dcavity.experiment.eigenstates import Eigenstates, as_eigenstates
 from dcavity.experiment.grid import Grid, as_grid
-from dcavity.settings import Integer, Real, Settings, listed, plain, require_distinct
+from dcavity.experiment.rules import require_consistent
+from dcavity.settings import Integer, Real, Settings, listed, plain
 from dcavity.solvers.request import Request
-from dcavity.solvers.solving import require_answerable
-from dcavity.variables import MATRIX, POPULATION, Option, Variable, stored_with
+from dcavity.variables import MATRIX, PLANE, POPULATION, Option, Variable, stored_with
 
-# A parameter becomes a coordinate beside these dimensions, and the results of ds.dcavity.
-_RESERVED = frozenset(
-    {"sample", "lam", "epsilon", "index", "peak", "degree"}
-    | {"samples", "order", "moment", "distance", "noise", "noise_std", "compared", "pool"}
-)
-
+if TYPE_CHECKING:
+    from dcavity.solvers.plane import PlaneRequest
 
 # What needs a matrix and no ε, each with the value that turns it off.
-OF_THE_MATRIX: dict[str, Any] = {"diagonalize": False, "peaks": (), "extremes": 0, "measure": None}
+OF_THE_MATRIX: dict[str, Any] = {
+    "diagonalize": False,
+    "peaks": (),
+    "extremes": 0,
+    "eigenstates": None,
+    "measure": None,
+}
 
 _Epsilon = Annotated[Real, Field(ge=0)]
 
@@ -44,6 +46,15 @@ def _as_limit(source: Any) -> Limit:
     return Limit(**dict(source))
 
 
+def _refusal(function: Callable[..., Any], arguments: int) -> str:
+    """Why a function cannot be called with so many arguments, or nothing if it can."""
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except TypeError as error:
+        return str(error)
+    return ""
+
+
 class Experiment(Settings):
     """The settings of a run. They mirror the TOML file, key for key.
 
@@ -54,11 +65,16 @@ class Experiment(Settings):
         is an independent population of messages.
     ensemble : Ensemble or dict
         What to draw.
-    grid : dict or array_like
+    grid : dict or array_like, optional
         ``start``, ``stop`` and ``points`` of the λ grid, and ``spacing="log"`` for a logarithmic
-        one. Or its ``values``.
+        one. Or its ``values``. Without a grid no density is solved, and only what the other
+        settings ask for is stored.
+    grid_imag : dict or array_like, optional
+        A grid of imaginary parts. With it the matrices may be non-Hermitian, and `rho` is the
+        fraction of the eigenvalues in each cell of the complex plane, over the cell's area.
     epsilon : float, list of float or range
-        The Lorentzian half-width. Zero gives the continuous part of the density alone.
+        The Lorentzian half-width. Zero gives the continuous part of the density alone. In the
+        complex plane it is the regulariser η, and zero is the limit.
     seed : int
         The root of all random streams.
     method : {"cavity", "elimination", "lanczos", "exact", "auto"}
@@ -67,21 +83,27 @@ class Experiment(Settings):
         Also store `green_real`, `log_det` and `integrated`.
     diagonalize : bool
         Also store each matrix's eigenvalues.
-    peaks : list of float
-        Also store the weight of the Dirac peak at each of these λ.
+    peaks : list of float or "auto"
+        Also store the weight of the Dirac peak at each of these λ. "auto" finds every peak that
+        holds 0.1 % of the eigenvalues in the first samples, and a store then keeps its positions.
     extremes : int
         Also store this many of the `lowest` and `highest` eigenvalues, and the inverse
-        participation ratios of their eigenvectors, `lowest_ipr` and `highest_ipr`.
+        participation ratios of their eigenvectors, `lowest_ipr` and `highest_ipr`. In the complex
+        plane, store the `rightmost` eigenvalues instead.
+    eigenstates : dict, optional
+        ``at``, ``count`` and ``q``, as for `dcavity.eigenstates`. Also store the `energy`, the
+        `vector_moment` and the `vector_entropy` of the states nearest to each energy.
     measure : callable or str, optional
         Also store what ``measure(matrix, rng)`` returns for each sample: a dict of real numbers or
-        of `xarray.DataArray`. Give the function, or its name as ``"module:function"``.
+        of `xarray.DataArray`. Give the function, or its name as ``"module:function"``. A third
+        parameter without a default receives the `Sample`.
     localization : bool
         Also store `rho_typical`, `ipr`, `rho_by_degree` and `ln_rho_histogram`, and at n = inf
         `transfer_eigenvalue` and `growth`.
     max_degree : int
         The density by degree collects this degree and all higher ones in its last entry.
     tol : float
-        The relative change of every message at which the iteration stops.
+        The relative error of the density that the cavity iteration aims at.
     engine : {"numba", "scipy"}
         The implementation of the cavity recursion. `peaks` always use numba, which alone is quick
         enough on their slowest modes.
@@ -102,15 +124,17 @@ class Experiment(Settings):
     method: str = "cavity"
     resolvent: StrictBool = False
     diagonalize: StrictBool = False
-    peaks: tuple[Real, ...] = ()
+    peaks: tuple[Real, ...] | Literal["auto"] = ()
     extremes: Annotated[Integer, Field(ge=0, le=10**4)] = 0
+    eigenstates: Annotated[Eigenstates | None, PlainValidator(as_eigenstates)] = None
     measure: str | None = None
     localization: StrictBool = False
     max_degree: Annotated[Integer, Field(ge=1, le=10**4)] = 10
     tol: Annotated[Real, Field(ge=1e-14, le=1e-2)] = 1e-6
     engine: Literal["numba", "scipy"] = "numba"
     ensemble: Annotated[Ensemble, PlainValidator(as_ensemble)]
-    grid: Annotated[Grid, PlainValidator(as_grid)]
+    grid: Annotated[Grid | None, PlainValidator(as_grid)] = None
+    grid_imag: Annotated[Grid | None, PlainValidator(as_grid)] = None
     limit: Annotated[Limit, PlainValidator(_as_limit)] = Limit()
     _measure: Callable[..., Any] | None = PrivateAttr(default=None)
 
@@ -125,58 +149,52 @@ class Experiment(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        require_distinct("epsilon", self.epsilons)
-        if self.peaks:
-            require_distinct("peaks", self.peaks)
-        if self.localization and 0 in self.epsilons:
-            raise InputError("localization = true needs every epsilon to be positive")
-        if POPULATION in self.kinds:
-            self._require_limit()
-        for epsilon in self.epsilons:
-            require_answerable(Request(epsilon=epsilon, **self._solver_settings()))
-        # A variable takes its name only where it is stored, so a new one breaks no old experiment.
-        stored = self.variables
-        taken = _RESERVED.union(stored, *(variable.dims for variable in stored.values()))
-        for name in taken.intersection(self.ensemble.parameters()):
-            raise InputError(f"ensemble: the store needs the name {name!r}. Rename the parameter.")
-        for name, values in self.ensemble.swept.items():
-            if len({isinstance(value, str) for value in values}) > 1:
-                raise InputError(f"ensemble: {name} mixes numbers and text")
+        require_consistent(self)
         return self
-
-    def _require_limit(self) -> None:
-        if self.kinds == {POPULATION}:
-            for name in (*OF_THE_MATRIX, "method", "tol", "engine"):
-                if getattr(self, name) not in (type(self).model_fields[name].default, "auto"):
-                    raise InputError(
-                        f"{name} has no meaning at n = inf, where a sample is a population of "
-                        f"messages and not a matrix. Leave {name} out, or add a finite size, as "
-                        "in n = [1000, inf]."
-                    )
-        request = Request(epsilon=min(self.epsilons), **self._solver_settings())
-        for _, point in self.ensemble.points():
-            if point.is_infinite and (refusal := infinite.refusal(point, request)):
-                raise InputError(refusal)
 
     @classmethod
     def _explain(cls, error: Any) -> str:
         if error["loc"][:1] == ("epsilon",):  # pydantic would speak of one side of the union
             return f"epsilon = {error['input']!r}: must be a number ≥ 0, or a list or range of them"
+        if error["loc"][:1] == ("peaks",):
+            return f"peaks = {error['input']!r}: must be 'auto', or a list of finite numbers"
         return super()._explain(error)
 
     @property
     def epsilons(self) -> tuple[float, ...]:
-        """Every ε, whether one or a list was given."""
+        """Every ε at which a density is solved, whether one or a list was given."""
+        if self.grid is None:
+            return ()
         return self.epsilon if isinstance(self.epsilon, tuple) else (self.epsilon,)
 
     @property
     def lam(self) -> np.ndarray:
-        """The values of λ."""
-        return self.grid.lam
+        """The values of λ, or of its real part. There are none without a grid."""
+        return self.grid.lam if self.grid else np.empty(0)
+
+    @property
+    def lam_imag(self) -> np.ndarray:
+        """The values of the imaginary part of λ. There are none without `grid_imag`."""
+        return self.grid_imag.lam if self.grid_imag else np.empty(0)
+
+    @property
+    def peak_positions(self) -> tuple[float, ...]:
+        """The positions of the peaks to weigh. With "auto", a run has yet to find them."""
+        return () if isinstance(self.peaks, str) else self.peaks
+
+    @property
+    def grid_values(self) -> int:
+        """How many values of the density a sample has, over all ε. No grid is made for this."""
+        points = math.prod(grid.points for grid in (self.grid, self.grid_imag) if grid)
+        return points * len(self.epsilons)
 
     def kind_at(self, n: Any) -> str:
         """The kind of sample at this size. This is the one place that picks it."""
-        return POPULATION if n == math.inf else MATRIX
+        if n == math.inf:
+            return POPULATION
+        # Without a grid, there is no need of `grid_imag` to say that eigenvalues are complex.
+        is_complex = self.grid_imag or not (self.grid or self.ensemble.is_hermitian)
+        return PLANE if is_complex else MATRIX
 
     @property
     def kinds(self) -> set[str]:
@@ -188,10 +206,11 @@ class Experiment(Settings):
     def options(self) -> set[Option]:
         """What is turned on, in the terms of the table of variables."""
         is_on = {
-            Option.GRID: True,
+            Option.GRID: self.grid,
             Option.DIAGONALIZE: self.diagonalize,
             Option.PEAKS: self.peaks,
             Option.EXTREMES: self.extremes,
+            Option.EIGENSTATES: self.eigenstates,
             Option.MEASURE: self.measure,
             Option.RESOLVENT: self.resolvent,
             Option.LOCALIZATION: self.localization,
@@ -219,14 +238,19 @@ class Experiment(Settings):
         return drawing + ([self.measure] if self.measure else [])
 
     def resolve_measure(self) -> Callable[..., Any]:
-        """Import the function of `measure`, and check that it takes a matrix and a generator."""
+        """Import the function of `measure`, and check that it can be called for a sample."""
         assert self.measure is not None
         function = self._measure or import_function("measure", self.measure)
-        try:
-            inspect.signature(function).bind(None, None)
-        except TypeError as error:
-            raise InputError(f"measure {self.measure} cannot take (matrix, rng): {error}") from None
+        if (refusal := _refusal(function, 2)) and _refusal(function, 3):
+            raise InputError(
+                f"measure {self.measure} cannot take (matrix, rng) or (matrix, rng, sample): "
+                f"{refusal}"
+            )
         return function
+
+    def measure_takes_sample(self) -> bool:
+        """Whether the function of `measure` has a third parameter without a default."""
+        return bool(_refusal(self.resolve_measure(), 2))
 
     def with_functions(self) -> Self:
         """A copy that holds the user's functions themselves, and so needs to import none."""
@@ -248,20 +272,32 @@ class Experiment(Settings):
 
     def request(self, epsilon: float) -> Request:
         """What each sample asks of the solvers at this ε."""
-        return Request(lam=self.lam, epsilon=epsilon, **self._solver_settings())
+        return Request(lam=self.lam, epsilon=epsilon, **self.solver_settings())
 
-    def _solver_settings(self) -> dict[str, Any]:
+    def plane_request(self, epsilon: float) -> "PlaneRequest":
+        """What each sample asks of the solver in the complex plane, at this η."""
+        from dcavity.solvers.plane import PlaneRequest
+
+        settings: dict[str, Any] = {"method": self.method, "tol": self.tol, "engine": self.engine}
+        return PlaneRequest(lam=self.lam, lam_imag=self.lam_imag, epsilon=epsilon, **settings)
+
+    def solver_settings(self) -> dict[str, Any]:
+        """The settings that go into a request, beside the grid and ε."""
         names = ("method", "resolvent", "localization", "max_degree", "tol", "engine")
         return {name: getattr(self, name) for name in names}
 
     def settings(self) -> dict[str, Any]:
         """The experiment as plain data, which `load_experiment` reads back."""
-        # What is not in use is left out: TOML has no None.
-        is_used = {"extremes": self.extremes, "measure": self.measure}
-        is_used["limit"] = POPULATION in self.kinds
-        flat = {name: plain(value) for name, value in self} | {"limit": dict(self.limit)}
-        tables = {"ensemble": self.ensemble.settings(), "grid": self.grid.settings()}
-        return {name: value for name, value in flat.items() if is_used.get(name, True)} | tables
+        settings = {name: plain(value) for name, value in self if value is not None}
+        for name in settings.keys() & {"ensemble", "grid", "grid_imag", "eigenstates"}:
+            settings[name] = settings[name].settings()
+        settings["limit"] = dict(self.limit)
+        # Stores of earlier releases lack these, and so does a new one that has no use for them.
+        if not self.extremes:
+            del settings["extremes"]
+        if POPULATION not in self.kinds:
+            del settings["limit"]
+        return settings
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these settings changed."""

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcavity.ensembles import Ensemble
+from dcavity.errors import InputError
 from dcavity.experiment.model import Experiment
 from dcavity.operators import Operator, build_operator
 
@@ -52,11 +53,23 @@ def fingerprint(matrix: sp.csr_array) -> int:
     return checksum
 
 
-def trial_operators(experiment: Experiment, ensemble: Ensemble, count: int) -> Iterator[Operator]:
-    """The operators of the first samples. A sample that raises is left for the run to report."""
+def trial_matrices(
+    experiment: Experiment, ensemble: Ensemble, count: int
+) -> Iterator[sp.csr_array]:
+    """The matrices of the first samples. A sample that raises is left for the run to report."""
     for index in range(count):
         try:
-            operator = build_operator(draw(experiment, ensemble, index), ensemble.solved_as)
+            matrix = draw(experiment, ensemble, index)
         except (Exception, SystemExit):
+            continue
+        yield matrix
+
+
+def trial_operators(experiment: Experiment, ensemble: Ensemble, count: int) -> Iterator[Operator]:
+    """The operators of the `trial_matrices`, less any that cannot be formed."""
+    for matrix in trial_matrices(experiment, ensemble, count):
+        try:
+            operator = build_operator(matrix, ensemble.solved_as)
+        except InputError:
             continue
         yield operator

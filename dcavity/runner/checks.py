@@ -114,7 +114,7 @@ def _require_same_measurements(plan: Plan, ledger: Ledger) -> None:
 def _require_same_solver(plan: Plan, ledger: Ledger) -> None:
     """Solve one stored sample again, since nothing else is left to show its method or `tol`."""
     started = [point for point in plan.sweep if ledger.done[point].any()]
-    if ledger.store is None or not started:
+    if ledger.store is None or not started or plan.experiment.grid is None:
         return
     point = min(started, key=lambda point: plan.sweep[point].seconds)
     index = int(ledger.done[point].argmax())

@@ -73,6 +73,8 @@ class Plan:
                     "--until-error needs one run that sees every sample, which a share does not. "
                     "Use --cluster or --scheduler."
                 )
+            if experiment.grid is None:
+                raise InputError("until_error is an error of the density, so it needs a grid.")
             target = Target(float(until_error), experiment.samples)
         files, swept = files_at(store), experiment.ensemble.swept
         experiment = on_stored_grid(files, experiment)

@@ -17,7 +17,7 @@ from dcavity.experiment.model import OF_THE_MATRIX
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
 from dcavity.runner.spot_checks import changed_matrix, changed_measurement
-from dcavity.sample import kind_of, sample_cost
+from dcavity.sample import kind_of, kinds_of, sample_cost
 from dcavity.store.chunks import Chunk, Point, Sample, Store
 from dcavity.store.damage import Audit, audit, each_chunk, find_damage, set_flags
 from dcavity.store.files import Files, Location, files_at
@@ -97,7 +97,8 @@ class OlderStores:
         store = Store(files, root)
         source = _overlap(experiment, self._variables, root, store)
         if not source.is_useful:
-            logger.warning("Nothing is reused from %s: %s.", name, source.obstacle)
+            cause = source.obstacle or "it holds nothing that this experiment asks for"
+            logger.warning("Nothing is reused from %s: %s.", name, cause)
             return
         if source.obstacle:
             logger.warning("No densities are reused from %s: %s.", name, source.obstacle)
@@ -164,19 +165,28 @@ def _overlap(
         for point, ensemble in new.ensemble.points()
         if new.seed == old.seed and (identity := _identity(new, ensemble)) in theirs
     }
-    lam = positions_on(old.grid.lam, new.grid.lam)
-    has_same_grid = np.array_equal(lam, np.arange(old.grid.points))
+    lam = positions_on(old.lam, new.lam) if old.grid and new.grid else np.full(new.lam.size, -1)
+    has_same_grid = np.array_equal(lam, np.arange(old.lam.size))
+    is_pointwise = new.method in _POINTWISE and all(kind.is_pointwise for kind in kinds_of(new))
     is_unverified = has_earlier_auto(root)
     if new.seed != old.seed:
         obstacle = "its seed differs"
     elif not points:
         obstacle = "it has no ensemble with the same parameters"
-        if "limit" in new.settings() and "limit" in old.settings():
+        if not new.kinds & old.kinds:
+            obstacle = "its samples are of another kind"
+        elif "limit" in new.settings() and "limit" in old.settings():
             obstacle += " and the same [limit]"
+    elif new.grid is None:
+        obstacle = ""
+    elif old.grid is None:
+        obstacle = "it has no grid"
     elif not set(new.epsilons) & set(old.epsilons):
         obstacle = "it has none of these epsilon"
-    elif (lam < 0).all() or not (has_same_grid or new.method in _POINTWISE):
+    elif (lam < 0).all() or not (has_same_grid or is_pointwise):
         obstacle = "its grid differs"
+    elif not np.array_equal(new.lam_imag, old.lam_imag):
+        obstacle = "its grid_imag differs"
     elif not (obstacle := _other_solve(new, variables, old, store)) and is_unverified:
         obstacle = "it was begun when method = 'auto' still took the cavity method on trust"
     epsilons = [] if obstacle else [each for each in new.epsilons if each in old.epsilons]
@@ -187,7 +197,7 @@ def _overlap(
     has_peaks = new.method == old.method and set(new.peaks) == set(old.peaks) and not is_unverified
     # The first release let one huge entry, as a user's function may draw, spoil a peak's weight.
     has_peaks &= not (store.is_first_release and isinstance(old.ensemble, Custom))
-    peaks = [old.peaks.index(each) for each in new.peaks] if has_peaks else []
+    peaks = [old.peak_positions.index(each) for each in new.peak_positions] if has_peaks else []
     return Source(
         store,
         points,
@@ -243,7 +253,7 @@ def _audited(source: Source, chunk: Chunk) -> Audit:
 
 def remainder(experiment: Experiment, ensemble: Ensemble, sources: Sequence[Source]) -> list[Part]:
     """What is left to solve of a sample that these sources hold."""
-    lam = experiment.grid.lam
+    lam = experiment.lam
     lacking = np.ones((len(experiment.epsilons), lam.size), bool)
     for source in sources:
         lacking[list(source.epsilons)] &= source.lam < 0
@@ -279,7 +289,7 @@ def assemble(
             # A store has no axis for a single ε.
             values = sample[name].reshape(-1, *sample[name].shape[-len(curves[name].dims) :])
             if name not in whole:
-                shape = len(experiment.epsilons), *values.shape[1:-1], experiment.grid.points
+                shape = len(experiment.epsilons), *values.shape[1:-1], experiment.lam.size
                 whole[name] = np.full(shape, curves[name].fill, values.dtype)
             for new, old in epsilons.items():
                 whole[name][new][..., lam] = values[old][..., own]

@@ -3,13 +3,16 @@
 import itertools
 import logging
 import re
+import shutil
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike, fspath
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dcavity.console import Screen, screen_for_python
@@ -43,7 +46,7 @@ _RESUME = "Stored samples are safe. To resume, call dcavity.run again with the s
 
 def run(
     experiment: Experiment | Mapping[str, Any] | str | PathLike[str],
-    store: Location,
+    store: Location | None = None,
     *,
     client: "Client | None" = None,
     workers: int | None = None,
@@ -63,8 +66,9 @@ def run(
     ----------
     experiment : Experiment, mapping, path or preset name
         What to compute.
-    store : path or ``s3://`` URL
-        A new or empty folder, or a store of the same experiment.
+    store : path or ``s3://`` URL, optional
+        A new or empty folder, or a store of the same experiment. Without one, the run uses a
+        temporary store and returns its results in memory, which suits a quick trial.
     client : distributed.Client, optional
         The cluster to use. It is left open. Without one, a local cluster is started and stopped.
     workers : int, optional
@@ -101,8 +105,14 @@ def run(
         Before the work, if trial samples show that the method will miss part of the answer.
     """
     older = [] if reuse is None else locations(reuse)
-    where: dict[str, Any] = {"client": client, "workers": workers, "cluster": cluster}
-    this = Run(experiment, store, reuse=older, until_error=until_error, timeout=timeout, **where)
+    options: dict[str, Any] = {"client": client, "workers": workers, "cluster": cluster}
+    options |= {"reuse": older, "until_error": until_error, "timeout": timeout}
+    if store is None:
+        if cluster is not None:
+            raise InputError("batch jobs need a store that they can all see. Give its path.")
+        with _temporary_store() as temporary:
+            return run(experiment, temporary, progress=progress, **options).load()
+    this = Run(experiment, store, **options)
     with screen_for_python() as screen:
         try:
             if this.work.missing and this.work.backend.is_local and _has_open_client():
@@ -246,6 +256,22 @@ class Run:
             yield
         except OSError as error:
             raise DcavityError(f"cannot work on the store {self._store}: {error}.") from error
+
+
+@contextmanager
+def _temporary_store() -> Iterator[Path]:
+    """A path that is removed afterwards, unless a fault has left samples there."""
+    folder = Path(tempfile.mkdtemp(prefix="dcavity-"))
+    store = folder / "temporary.zarr"
+    try:
+        yield store
+    except BaseException as error:
+        if any(store.glob("done/c/**/*")):
+            error.add_note(f"The samples that were done are kept. To go on, pass store='{store}'.")
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def next_name(store: Location) -> str:

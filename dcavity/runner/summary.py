@@ -24,6 +24,11 @@ def summary(found: Status, name: str) -> list[str]:
             f"{found.missing_extremes:,} extreme eigenvalues are NaN: they did not converge, or "
             "the matrix has fewer."
         )
+    if found.missing_states:
+        lines.append(
+            f"{found.missing_states:,} eigenstates are NaN: they could not be resolved, or the "
+            "matrix has fewer."
+        )
     if found.target:
         lines += _precision(found)
     lines += [f"Warning: {text}" for text in findings.in_words(found.findings)]
@@ -72,6 +77,8 @@ def _convergence(found: Status) -> list[str]:
 
 def method_in_words(experiment: Experiment, choices: str) -> str:
     """The method of each kind of sample. `choices` is what auto chose, or empty."""
+    if not (experiment.grid or experiment.peaks):
+        return "no density is solved"
     return "; ".join(kind.method_in_words(experiment, choices) for kind in kinds_of(experiment))
 
 

@@ -99,9 +99,9 @@ class Workload:
         dearest = max((plan.sweep[point] for point in self.unsolved), key=lambda p: p.seconds)
         if dearest.memory > available_memory():
             return "from a rough model, since a trial sample does not fit in memory here", []
-        if dearest.seconds > _TRIAL_SECONDS:
+        if dearest.seconds > _TRIAL_SECONDS and experiment.grid and dearest.samples.is_pointwise:
             # This may be a login node. The cost model scales a cheaper trial up.
-            lam = experiment.grid.lam
+            lam = experiment.lam
             lam = lam[np.linspace(0, lam.size - 1, min(lam.size, _TRIAL_POINTS)).astype(int)]
             experiment = experiment.replace(grid=lam, **OF_THE_MATRIX)
             basis = f"roughly, from a trial sample at {lam.size} values of λ"

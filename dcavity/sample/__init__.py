@@ -15,12 +15,13 @@ from dcavity.experiment.measure import Measurements
 from dcavity.experiment.streams import draw, fingerprint
 from dcavity.sample.kind import SampleKind
 from dcavity.sample.matrix import TRIALS, Matrix
+from dcavity.sample.plane import Plane
 from dcavity.sample.population import Population
 from dcavity.solvers.request import Arrays, Cost
 
 __all__ = ["SampleKind", "draw", "fingerprint"]
 
-KINDS: dict[str, type[SampleKind]] = {kind.name: kind for kind in (Matrix, Population)}
+KINDS: dict[str, type[SampleKind]] = {kind.name: kind for kind in (Matrix, Plane, Population)}
 # The doubts that follow from a store's data, so that no record of them needs to be trusted.
 SHOWN_DOUBTS = frozenset(doubt for kind in KINDS.values() for doubt in kind.shown_doubts)
 

@@ -11,9 +11,9 @@ import xarray as xr
 
 from dcavity.diagnostics.findings import Finding
 from dcavity.ensembles import Ensemble
+from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 from dcavity.experiment.measure import Measurements
-from dcavity.experiment.streams import generator
 from dcavity.solvers import costs
 from dcavity.solvers.request import Arrays, Cost, Progress, Request
 from dcavity.variables import LN_RHO
@@ -28,6 +28,7 @@ class SampleKind(ABC):
 
     name: ClassVar[str]  # as in the `kinds` of a variable
     has_matrix: ClassVar[bool]  # which can be drawn again, diagonalised and measured
+    is_pointwise: ClassVar[bool] = True  # whether a method can solve each point of a grid alone
     # The kinds of `Finding` that its results show, unlike those that a trial finds beforehand.
     shown_doubts: ClassVar[frozenset[str]] = frozenset()
 
@@ -47,10 +48,7 @@ class SampleKind(ABC):
 
     def measure(self, index: int, matrix: sp.csr_array | None = None) -> Any:
         """What the user's function returns for a sample, whose `matrix` may be at hand."""
-        # The function gets a copy, which it may change.
-        matrix = self.matrix(index) if matrix is None else matrix.copy()
-        rng = generator(self.experiment, self.ensemble, index, "measure")
-        return self.experiment.resolve_measure()(matrix, rng)
+        raise InputError("this kind of sample has no matrix to measure")
 
     # How it is solved
 
@@ -63,6 +61,9 @@ class SampleKind(ABC):
     def method_in_words(cls, experiment: Experiment, choices: str) -> str:
         """The method, for a summary. `choices` is what auto chose, or empty."""
         return f"{experiment.method}, which chose {choices}" if choices else experiment.method
+
+    def require_solvable(self) -> None:  # noqa: B027 (the settings tell for most kinds)
+        """Refuse, before a store is made, samples that only a draw shows to be of another kind."""
 
     @abstractmethod
     def solve(
@@ -121,14 +122,6 @@ class SampleKind(ABC):
 
     # What the kinds share
 
-    def _requests(self, **changes: Any) -> list[Request]:
-        """What is asked on the grid, at each ε."""
-        experiment = self.experiment
-        return [
-            replace(experiment.request(epsilon), is_one_off=False, **changes)
-            for epsilon in experiment.epsilons
-        ]
-
     def _stored(self, by_epsilon: Sequence[Arrays], once: Arrays) -> Arrays:
         """The arrays that the store has a variable for, with those of each ε stacked."""
         sample = {}
@@ -146,10 +139,18 @@ class SampleKind(ABC):
             arrays += 3
         if experiment.localization:
             arrays += experiment.max_degree + 3 + LN_RHO.size
-        results = 16 * arrays * experiment.grid.points * len(experiment.epsilons)
+        results = 16 * arrays * experiment.grid_values
         memory = 40 * items + max((cost.memory for cost in solves), default=0) + results
         drawing = costs.DRAW + costs.DRAW_ITEM * items
         return Cost(drawing + sum(cost.seconds for cost in solves), memory)
+
+
+def requests_on_grid(experiment: Experiment, **changes: Any) -> list[Request]:
+    """What is asked of each sample on the real axis, at each ε."""
+    return [
+        replace(experiment.request(epsilon), is_one_off=False, **changes)
+        for epsilon in experiment.epsilons
+    ]
 
 
 def brief(request: Request) -> Request:

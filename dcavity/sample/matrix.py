@@ -3,97 +3,139 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
+import xarray as xr
 
 from dcavity.diagnostics.findings import Finding
 from dcavity.diagnostics.trials import check_matrices
+from dcavity.ensembles import Custom
 from dcavity.errors import InputError
-from dcavity.experiment.measure import Measurements
-from dcavity.experiment.streams import draw, fingerprint, trial_operators
+from dcavity.experiment import Experiment
+from dcavity.experiment.eigenstates import Eigenstates
+from dcavity.experiment.streams import trial_matrices, trial_operators
 from dcavity.operators import Operator, build_operator
-from dcavity.sample.kind import SampleKind, brief
-from dcavity.solvers import solving
+from dcavity.results import build
+from dcavity.sample.drawn import DrawnKind, Sample
+from dcavity.sample.kind import brief, requests_on_grid
+from dcavity.solvers import eigenstates, solving
 from dcavity.solvers.components import other_components
 from dcavity.solvers.methods import METHODS
 from dcavity.solvers.request import Arrays, Cost, Outline, Progress, Request
-from dcavity.variables import MATRIX
+from dcavity.variables import MATRIX, Option
 
 TRIALS = 3  # samples to try, where one that works is enough
+_NEED_NO_SPECTRUM = {Option.MEASURE, Option.CUSTOM}
+_SHIFTED = 600  # rows from which eigenstates need a compiled kernel
 
 
-class Matrix(SampleKind):
-    name = MATRIX
-    has_matrix = True
+class MatrixSample(Sample):
+    @property
+    def matrix(self) -> sp.csr_array:
+        return self._operator.explicit()
 
-    def fingerprint(self, index: int) -> int:
-        return fingerprint(self.matrix(index))
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        return solving.solve(self._operator, Request(diagonalize=True)).arrays["eigenvalues"].copy()
 
-    def matrix(self, index: int) -> sp.csr_array:
-        return draw(self.experiment, self.ensemble, index)
+    def eigenstates(self, at: Any = None, count: int | None = None, q: Any = None) -> xr.Dataset:
+        asked = {"at": at, "count": count, "q": q}
+        given = {name: value for name, value in asked.items() if value is not None}
+        wanted = Eigenstates(**dict(self._experiment.eigenstates or {}) | given)
+        arrays = self._states(wanted, vectors=True)
+        attrs = {"method": eigenstates.method(self._operator, wanted.count)}
+        labels: dict[str, Any] = wanted.labels() | {"node": np.arange(self._operator.size)}
+        return build(arrays, None, attrs=attrs, parameters={}, **labels)
 
-    def solve(
-        self,
-        index: int,
-        *,
-        measurements: Measurements | None = None,
-        threads: int = 1,
-        progress: Progress | None = None,
-    ) -> Arrays:
-        experiment, matrix = self.experiment, self.matrix(index)
-        operator, checksum = build_operator(matrix, self.ensemble.solved_as), fingerprint(matrix)
-        measured = {}
-        if experiment.measure:
-            returned = self.measure(index, matrix)
-            measured = (measurements or Measurements.of(returned)[0]).values_of(returned)
-        # Each sample needs probes of its own, or their noise would not average out.
-        seed = experiment.seed << 96 | int(index) << 32 | checksum
-        by_epsilon = [
-            _solve(operator, request, progress)
-            for request in self._requests(seed=seed, threads=threads)
-        ]
-        once = {
-            "fingerprint": np.array(checksum, np.int64),
-            "matrix_size": np.array(operator.size, np.int64),
-        }
-        for request in self._requests_without_epsilon(seed=seed, threads=threads):
-            once |= _solve(operator, request, progress)
+    @cached_property
+    def _operator(self) -> Operator:
+        try:
+            return build_operator(self._drawn, self._ensemble.solved_as)
+        except InputError as error:
+            raise InputError(_with_way_out(error)) from None
+
+    @cached_property
+    def _known_states(self) -> dict[tuple[float, int, tuple[float, ...]], Arrays]:
+        """The states that have been found, by energy, count and q."""
+        return {}
+
+    def _states(self, wanted: Eigenstates, *, vectors: bool) -> Arrays:
+        known, count, q = self._known_states, wanted.count, wanted.q
+        if new := tuple(at for at in wanted.at if (at, count, q) not in known):
+            found = eigenstates.solve(self._operator, new, count, q, self._seed, vectors=vectors)
+            for k, at in enumerate(new):
+                known[at, count, q] = {name: values[k] for name, values in found.items()}
+        rows = [known[at, count, q] for at in wanted.at]
+        names = [name for name in rows[0] if vectors or name != "vector"]
+        return {name: np.stack([row[name] for row in rows]) for name in names}
+
+    def _by_epsilon(self, threads: int, progress: Progress | None) -> list[Arrays]:
+        requests = requests_on_grid(self._experiment, seed=self._seed, threads=threads)
+        return [_solve(self._operator, request, progress) for request in requests]
+
+    def _once(self, threads: int, progress: Progress | None) -> Arrays:
+        experiment = self._experiment
+        found: Arrays = {}
+        for request in _requests_without_epsilon(experiment, seed=self._seed, threads=threads):
+            found |= _solve(self._operator, request, progress)
+        if experiment.eigenstates:
+            found |= self._states(experiment.eigenstates, vectors=False)
+        if experiment.resolvent:
+            found["matrix_size"] = np.array(self._operator.size, np.int64)
         if "other_components" in experiment.variables:
-            once["other_components"] = np.array(other_components(operator))
-        return self._stored(by_epsilon, once) | measured
+            found["other_components"] = np.array(other_components(self._operator))
+        return found
+
+
+class Matrix(DrawnKind):
+    name = MATRIX
+    sample_class = MatrixSample
+
+    def require_solvable(self) -> None:
+        experiment = self.experiment
+        if not isinstance(self.ensemble, Custom) or experiment.options <= _NEED_NO_SPECTRUM:
+            return
+        refusal = ""
+        for matrix in trial_matrices(experiment, self.ensemble, TRIALS):
+            try:
+                build_operator(matrix, self.ensemble.solved_as)
+            except InputError as error:
+                refusal = _with_way_out(error)
+            else:
+                return
+        if "grid_imag" in refusal:  # any other fault is reported by each sample that has it
+            raise InputError(f"function {self.ensemble.function}: {refusal}")
 
     def warm_up(self) -> None:
         triangle = build_operator(1 - np.eye(3))
-        for request in self._requests() + self._requests_without_epsilon():
+        for request in self._requests():
             solving.solve(triangle, brief(request))
+        if self.experiment.eigenstates and self.rows() > _SHIFTED:
+            chain = sp.eye_array(_SHIFTED, k=1) + sp.eye_array(_SHIFTED, k=-1)
+            eigenstates.solve(build_operator(chain), (0.1,), 1, (2.0,))
 
     def largest_kernel(self) -> Callable[[], None] | None:
-        if self.experiment.method != "cavity" or self.experiment.engine != "numba":
+        experiment = self.experiment
+        if not (experiment.grid and experiment.method == "cavity" and experiment.engine == "numba"):
             return None
         from dcavity.solvers.cavity.numba_engine import compile_sweeps
 
         return compile_sweeps
 
-    def rows(self) -> int:
-        return self.ensemble.footprint().rows
-
     def cost(self) -> Cost:
         outline = Outline.expected(self.ensemble.footprint(), self.ensemble.solved_as, self._first)
-        requests = self._requests() + self._requests_without_epsilon()
-        solves = [solving.cost(outline, request) for request in requests]
+        solves = [solving.cost(outline, request) for request in self._requests()]
         if any(math.isinf(cost.seconds) for cost in solves):
             raise InputError(
                 f"method = {self.experiment.method!r} cannot solve these matrices as asked: ε is "
                 "too small for it, or too many local densities are needed. Try method = 'auto'."
             )
+        if wanted := self.experiment.eigenstates:
+            solves.append(eigenstates.cost(outline, wanted.at, wanted.count))
         return self._total(solves, outline.nodes + outline.entries)
-
-    def memory_advice(self) -> str:
-        if self.experiment.diagonalize:
-            return "Set diagonalize = false, or lower ensemble.n."
-        return "Lower ensemble.n or grid.points."
 
     @classmethod
     def quicker_method(cls, points: Sequence[Self]) -> str:
@@ -110,22 +152,13 @@ class Matrix(SampleKind):
     @classmethod
     def doubts_before(cls, points: Sequence[Self]) -> list[Finding]:
         experiment = points[0].experiment
+        if not (experiment.grid or experiment.peaks):
+            return []  # all else is exact
         ensembles = [point.ensemble for point in points]
         return check_matrices(experiment, ensembles, lambda each: cls(experiment, each).cost())
 
-    def _requests_without_epsilon(self, **changes: Any) -> list[Request]:
-        """The one request for all that does not follow ε, or none if nothing of it is wanted."""
-        experiment = self.experiment
-        if not (experiment.diagonalize or experiment.peaks or experiment.extremes):
-            return []
-        request = Request(
-            method=experiment.method,
-            diagonalize=experiment.diagonalize,
-            peaks=experiment.peaks,
-            extremes=experiment.extremes,
-            is_one_off=False,
-        )
-        return [replace(request, **changes)]
+    def _requests(self) -> list[Request]:
+        return requests_on_grid(self.experiment) + _requests_without_epsilon(self.experiment)
 
     def _first(self) -> Operator:
         """The operator of the first sample that can be drawn."""
@@ -134,7 +167,29 @@ class Matrix(SampleKind):
         try:
             return build_operator(self.matrix(0), self.ensemble.solved_as)
         except Exception as error:
-            raise InputError(f"no trial sample can be drawn: {error}") from error
+            raise InputError(f"no trial sample can be drawn: {_with_way_out(error)}") from error
+
+
+def _requests_without_epsilon(experiment: Experiment, **changes: Any) -> list[Request]:
+    """The one request for eigenvalues, peaks and extremes, or none if none of them is wanted."""
+    if not (experiment.diagonalize or experiment.peak_positions or experiment.extremes):
+        return []
+    request = Request(
+        # Only peaks depend on the method.
+        method=experiment.method if experiment.peaks else "cavity",
+        diagonalize=experiment.diagonalize,
+        peaks=experiment.peak_positions,
+        extremes=experiment.extremes,
+        is_one_off=False,
+    )
+    return [replace(request, **changes)]
+
+
+def _with_way_out(error: Exception) -> str:
+    """An error's message, and the setting that a matrix needs if it is not Hermitian."""
+    if "is not symmetric" not in str(error):
+        return str(error)
+    return f"{error}. Its eigenvalues may be complex: add grid_imag to solve it in the plane."
 
 
 def _solve(operator: Operator, request: Request, progress: Progress | None) -> Arrays:

@@ -14,7 +14,7 @@ from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 from dcavity.experiment.measure import Measurements
 from dcavity.experiment.streams import seed_of
-from dcavity.sample.kind import SampleKind, brief
+from dcavity.sample.kind import SampleKind, brief, requests_on_grid
 from dcavity.solvers.request import Arrays, Cost, Progress
 from dcavity.variables import POPULATION
 
@@ -52,7 +52,7 @@ class Population(SampleKind):
     ) -> Arrays:
         seed = seed_of(self.experiment, self.ensemble, index)
         by_epsilon: list[Arrays] = []
-        for request in self._requests(seed=seed, threads=threads):
+        for request in requests_on_grid(self.experiment, seed=seed, threads=threads):
             earlier = by_epsilon[0] if by_epsilon else None
             by_epsilon.append(
                 infinite.solve_population(
@@ -63,7 +63,7 @@ class Population(SampleKind):
         return self._stored(by_epsilon, once)
 
     def warm_up(self) -> None:
-        for request in self._requests():
+        for request in requests_on_grid(self.experiment):
             infinite.solve_population(self.ensemble, brief(request), population=100, sweeps=40)
 
     def rows(self) -> int:
@@ -72,7 +72,7 @@ class Population(SampleKind):
     def cost(self) -> Cost:
         solves = [
             infinite.population_cost(self.ensemble, request, **self.identity(), is_first=k == 0)
-            for k, request in enumerate(self._requests())
+            for k, request in enumerate(requests_on_grid(self.experiment))
         ]
         return self._total(solves)
 

@@ -27,7 +27,7 @@ from dcavity.store.metadata import (
     measurements_of,
     variables_of,
 )
-from dcavity.variables import Option, Variable
+from dcavity.variables import Variable
 
 Point = tuple[int, ...]  # a position along each swept parameter
 Sample = Mapping[str, np.ndarray]
@@ -135,10 +135,6 @@ class Store:
                 self.read(name, chunk)
             except DamagedChunkError:
                 self.files.delete(self.key(name, chunk))
-
-    def names_from(self, source: Option) -> list[str]:
-        """The variables that one computation gives."""
-        return [name for name, variable in self.variables.items() if variable.source is source]
 
     def check_fits(self, sample: Sample) -> None:
         """Refuse a sample with more eigenvalues than the store has room for."""

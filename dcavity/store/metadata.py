@@ -112,7 +112,7 @@ def measurements_of(root: Document) -> Measurements:
 def experiment_of(root: Document) -> Experiment:
     """The experiment of a store, on the very values of λ that the store has."""
     experiment = load_experiment(json.loads(root["attributes"]["experiment"]))
-    if root["attributes"].get("grid_rounding") == "decimal":
+    if experiment.grid is None or root["attributes"].get("grid_rounding") == "decimal":
         return experiment
     return experiment.replace(grid=experiment.grid.as_released())
 
@@ -131,7 +131,7 @@ def attributes_for(schema: Schema) -> Document:
         "experiment": json.dumps(experiment.settings()),
         "versions": json.dumps(versions()),
     }
-    if experiment.grid.is_decimal:
+    if experiment.grid is None or experiment.grid.is_decimal:
         attributes["grid_rounding"] = "decimal"
     if experiment.measure:
         attributes["measurements"] = schema.measurements.to_json()

@@ -15,7 +15,6 @@ from dcavity.store.metadata import (
     LostRootError,
     arrays_of,
     dump,
-    experiment_of,
     read_root,
     schema_of,
     variables_of,
@@ -50,8 +49,11 @@ def restore_coordinates(files: Files, root: Document) -> None:
 
 def on_stored_grid(files: Files, experiment: Experiment) -> Experiment:
     """The experiment with the rounding of λ that its store has, if there is a store."""
+    if experiment.grid is None:
+        return experiment
     try:
-        is_decimal = (root := read_root(files)) is None or experiment_of(root).grid.is_decimal
+        root = read_root(files)
+        is_decimal = root is None or root["attributes"].get("grid_rounding") == "decimal"
     except LostRootError:
         is_decimal = not _differs(files, "lam/c/0", encode(experiment.grid.lam))
     return experiment if is_decimal else experiment.replace(grid=experiment.grid.as_released())

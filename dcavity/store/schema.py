@@ -39,8 +39,10 @@ class Schema:
     @classmethod
     def of(cls, experiment: Experiment, seconds: tuple[float, ...]) -> Self:
         """The schema of a new store. This tries the user's functions."""
-        points = experiment.ensemble.points()
-        rows = max(kind_of(experiment, ensemble).rows() for _, ensemble in points)
+        points = [kind_of(experiment, ensemble) for _, ensemble in experiment.ensemble.points()]
+        for samples in points:
+            samples.require_solvable()
+        rows = max(samples.rows() for samples in points)
         schema = cls(experiment, rows, seconds, trial_measurements(experiment))
         schema._require_free_names()
         return schema
@@ -50,7 +52,7 @@ class Schema:
         measurements, ours, coordinates = self.measurements, self._ours, self._our_coordinates()
         # A mean adds the number of `samples`, and an error to each variable.
         taken = {*ours, *coordinates, "sample", "samples", SEED, INDEX}
-        taken |= {f"{name}_stderr" for name in self.variables}
+        taken |= {f"{name}_stderr" for name, row in self.variables.items() if not row.is_optional}
         inner = {dim for variable in ours.values() for dim in variable.dims}
         for name in sorted(taken & measurements.dims.keys()):
             raise unusable(f"the store needs the name {name!r}, so choose another")
@@ -89,9 +91,11 @@ class Schema:
                 coordinates[name] = _labels(ensemble.swept[name])
             elif isinstance(value, int | float | str):
                 coordinates[name] = _labels([value]).reshape(())
-        coordinates["epsilon"] = np.array(experiment.epsilon, dtype=float)
-        index = np.arange(self.rows if experiment.diagonalize else 0)
-        return coordinates | labels_for(self._ours.values(), experiment, index=index)
+        if experiment.grid:
+            coordinates["epsilon"] = np.array(experiment.epsilon, dtype=float)
+        labels = experiment.eigenstates.labels() if experiment.eigenstates else {}
+        labels["index"] = np.arange(self.rows if experiment.diagonalize else 0)
+        return coordinates | labels_for(self._ours.values(), experiment, **labels)
 
     def sizes(self, name: str) -> dict[str, int]:
         """The dimensions of a variable, in order, with their lengths."""

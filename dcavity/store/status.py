@@ -21,7 +21,6 @@ from dcavity.store.failures import Failure, read_failures
 from dcavity.store.files import Location, files_at
 from dcavity.store.metadata import experiment_of, require_root, trial_findings
 from dcavity.store.results import open_results
-from dcavity.variables import Option
 
 
 class Target(NamedTuple):
@@ -41,7 +40,8 @@ class Status:
     samples: int
     grid_points: int  # values of rho in the samples that are done
     unconverged: int
-    missing_extremes: int  # values of `lowest` and `highest` that are NaN
+    missing_extremes: int  # extreme eigenvalues that are NaN
+    missing_states: int  # values of `energy` that are NaN
     solved_by: dict[str, int]  # what auto chose, once for each sample and ε
     findings: list[Finding]
     target: Target | None
@@ -107,6 +107,7 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
         grid_points=counts["points"],
         unconverged=counts["points"] - counts["converged"],
         missing_extremes=counts["missing extremes"],
+        missing_states=counts["missing states"],
         solved_by={name: counts[name] for name in METHODS if counts[name]},
         findings=findings,
         target=Target(**json.loads(target)) if target else None,
@@ -131,15 +132,26 @@ def _count(
     sound = np.flatnonzero(found.sound[: store.samples - store.span(chunk).start])
     if not sound.size:
         return found._replace(rows={}), {}, 0
-    rho, converged = found.rows["rho"][sound], found.rows["converged"][sound]
-    counts = {"points": converged.size, "converged": int(converged.sum())}
-    if store.names_from(Option.EXTREMES) and chunk.point in with_matrix:
-        ends = [found.rows[name][sound] for name in ("lowest", "highest")]
-        counts["missing extremes"] = int(np.isnan(ends).sum())
-    if "solved_by" in store.names_from(Option.GRID):
-        chosen = found.rows["solved_by"][sound][..., 0]
-        counts |= {name: int((chosen == k).sum()) for k, name in enumerate(METHODS)}
-    return found._replace(rows={}), counts, power_sums(rho.reshape(sound.size, -1, rho.shape[-1]))
+    rows = {name: found.rows[name][sound] for name in found.rows}
+    ours = {name: rows[name] for name in rows if not store.variables[name].is_measured}
+    counts: Counter[str] = Counter()
+    if chunk.point in with_matrix:
+        for name in ours.keys() & {"lowest", "highest", "rightmost"}:
+            counts["missing extremes"] += int(np.isnan(ours[name]).sum())
+        counts["missing states"] += int(np.isnan(ours.get("energy", 0.0)).sum())
+    if "rho" not in ours:
+        return found._replace(rows={}), counts, 0
+    counts.update(points=ours["converged"].size, converged=int(ours["converged"].sum()))
+    if "solved_by" in ours:
+        chosen = _by_epsilon(store, ours["solved_by"])[..., 0]
+        counts.update({name: int((chosen == k).sum()) for k, name in enumerate(METHODS)})
+    return found._replace(rows={}), counts, power_sums(_by_epsilon(store, ours["rho"]))
+
+
+def _by_epsilon(store: Store, rows: np.ndarray) -> np.ndarray:
+    """Values on the grid along three axes: the samples, ε, and all points of the grid."""
+    points = math.prod(rows.shape[-len(store.variables["rho"].dims) :])
+    return rows.reshape(len(rows), -1, points)
 
 
 def power_sums(rho: np.ndarray) -> np.ndarray:
@@ -154,7 +166,7 @@ def stored_sums(store: Store, point: Point, flags: np.ndarray) -> np.ndarray:
     for number in np.unique(np.flatnonzero(flags) // store.length).tolist():
         chosen = flags[number * store.length :][: store.length]
         rho = read_done(store, "rho", Chunk(point, number), chosen)[np.flatnonzero(chosen)]
-        sums = sums + power_sums(rho.reshape(len(rho), -1, rho.shape[-1]))
+        sums = sums + power_sums(_by_epsilon(store, rho))
     return sums
 
 
