@@ -157,11 +157,11 @@ _extreme = partial(Variable, dims=("rank",), source=Option.EXTREMES, doubts=("ex
 _of_states = partial(
     Variable, dims=("at", "state"), source=Option.EIGENSTATES, doubts=("eigenstates",)
 )
-_in_cells = partial(Variable, dims=("lam_imag", "lam"), source=Option.GRID, kinds=(PLANE,))
-_complex = partial(
-    Variable, dims=("index",), source=Option.DIAGONALIZE, kinds=(PLANE,), doubts=("sensitive",)
-)
-_rightmost = partial(_extreme, kinds=(PLANE,), doubts=("extremes", "sensitive"))
+_NOT_NORMAL = ("non_normal", "sensitive")
+_in_plane = partial(Variable, kinds=(PLANE,), doubts=_NOT_NORMAL)
+_in_cells = partial(_in_plane, dims=("lam_imag", "lam"), source=Option.GRID)
+_complex = partial(_in_plane, dims=("index",), source=Option.DIAGONALIZE)
+_rightmost = partial(_extreme, kinds=(PLANE,), doubts=("extremes", *_NOT_NORMAL))
 _ALL_KINDS = (MATRIX, POPULATION, PLANE)
 _density = partial(Look, from_zero=True, has_spikes=True)
 _FLAG: dict[str, Any] = {"dtype": "bool", "fill": False}

@@ -194,7 +194,7 @@ def _with_way_out(error: Exception) -> str:
 
 def _solve(operator: Operator, request: Request, progress: Progress | None) -> Arrays:
     arrays, attrs = solving.solve(operator, request, progress)
-    if request.lam.size:
+    if request.lam.size and request.method == "auto":
         arrays["solved_by"] = np.full(request.lam.size, METHODS.index(attrs["method"]), np.int8)
         arrays.setdefault("rho_stderr", 0 * arrays["rho"])
     return arrays
