@@ -10,14 +10,16 @@ from dcavity.operators import Operator
 from dcavity.solvers.lanczos.quadrature import BLOCK, CUT, TRUNCATION, Quadrature, Report
 from dcavity.solvers.request import Request
 
-# By default, probes are added until Σ |error| / Σ ρ lies below this by so many of its own standard
-# deviations,
+# By default, probes are added until Σ |error| / Σ ρ lies below the target by a margin of its own
+# standard deviations. On a grid of one point, an error of 1 % is then 3.5 standard errors.
 TARGET_ERROR = 0.0095
-MARGIN = 3.5
-# and until Σ stderr / Σ ρ is this small. A single matrix spends it on both noise and truncation. A
-# sample keeps its fractions long, since their error need not average out over the samples.
+MARGIN = 4.2
+# Σ stderr / Σ ρ has a target too. A single matrix spends it on both noise and truncation. A sample
+# keeps its fractions long, since their error need not average out over the samples.
 _STDERR, _NOISE_OF_A_SAMPLE = 0.0097, 0.007
 _TRUNCATION_TO_NOISE = 0.75  # at most
+# So many probes show well enough how the errors at different points are correlated.
+_CORRELATED_PROBES = 256
 
 
 def target_noise(request: Request, truncation: float = TRUNCATION) -> float:
@@ -132,11 +134,9 @@ class Sampler:
             return len(samples)
         total = samples.mean(axis=0).sum()
         samples = samples / total
-        # The error of the mean is distributed as one probe's, over the root of their number. On a
-        # grid of few independent points, it varies much from seed to seed.
-        errors = np.abs(samples - samples.mean(axis=0)).sum(axis=1)
+        mean, deviation = _summed_error(samples)
         doubt = 1 + 2 / len(samples) ** 0.5  # of a deviation that is taken from so few
-        worst = (errors.mean() + MARGIN * doubt * errors.std()) / self._request.slack
+        worst = (mean + MARGIN * doubt * deviation) / self._request.slack
         noise = samples.std(axis=0, ddof=1).sum() / target_noise(self._request, truncation / total)
         unlimited = max(noise, worst / TARGET_ERROR) ** 2
         return BLOCK * math.ceil(unlimited / (1 + unlimited / self.population) / BLOCK)
@@ -146,3 +146,21 @@ class Sampler:
         probes, total = max(self._needed(samples, 0), BLOCK), samples.mean(axis=0).sum() or 1
         one = (samples / total).std(axis=0, ddof=1).sum()
         return loosest_cut(self._request, one * max(1 / probes - 1 / self.population, 0) ** 0.5)
+
+
+def _summed_error(samples: np.ndarray) -> tuple[float, float]:
+    """The mean and standard deviation of Σ |error| of the mean over n probes, both times √n.
+
+    That error is Gaussian however a single probe is distributed, so only the probes' covariance
+    counts. Their own Σ |error| would mislead: on a state of two sites a probe is either 0 or twice
+    the truth, and so is always off by the same amount.
+    """
+    sigma = samples.std(axis=0, ddof=1)
+    some = samples[:_CORRELATED_PROBES] - samples[:_CORRELATED_PROBES].mean(axis=0)
+    length = np.linalg.norm(some, axis=0)
+    some *= np.sqrt(sigma) / np.where(length > 0, length, 1)
+    # Cov(|x|, |y|) ≤ (1 − 2/π) σ_x σ_y r², where r is the correlation of x and y.
+    squares = np.sum((some @ some.T) ** 2)
+    by_chance = 1 / len(some)  # about the r² of independent points
+    squares = max(squares - by_chance * sigma.sum() ** 2, 0) / (1 - by_chance)
+    return math.sqrt(2 / math.pi) * sigma.sum(), math.sqrt((1 - 2 / math.pi) * squares)

@@ -110,6 +110,15 @@ def test_the_default_is_within_one_percent_on_a_few_points(lam):
     assert 0.003 < max(errors) < 0.01
 
 
+@pytest.mark.parametrize("sites", [2, 3])
+def test_the_default_is_within_one_percent_on_a_state_of_a_few_sites(sites):
+    """A probe sees such a state with one of only two weights."""
+    clique = 20 * (1 - np.eye(sites)) / (sites - 1)
+    matrix, lam = sp.block_diag([clique, sp.csr_array((1100, 1100))]), np.linspace(18, 22, 21)
+    true = broaden(np.append(np.linalg.eigvalsh(clique), np.zeros(1100)), lam, 0.02)
+    assert max(distance(lanczos(matrix, lam, 0.02, seed=s).rho, true) for s in range(8)) < 0.01
+
+
 def with_flux(matrix):
     upper = sp.triu(matrix, format="csr").astype(complex)
     upper.data *= np.exp(1j * np.arange(upper.nnz))
