@@ -64,9 +64,10 @@ EXACT_RESOLVENT_TERM = 3.6e-8
 EXACT_LOCAL_TERM = 2e-8
 EXACT_LOCALIZATION_TERM = 4e-8
 
-# Extreme eigenvalues, for one product with the matrix
-EXTREMES_PRODUCT = 2e-5
-EXTREMES_ITEM = 1.7e-9
+# Extreme eigenvalues: once, and for each Lanczos step
+EXTREMES = 4e-3
+EXTREMES_STEP = 3e-6
+EXTREMES_ITEM = 1.5e-9
 
 # Population dynamics, for each measured sweep with its part of the warm-up
 POPULATION_SWEEP = 6.2e-4

@@ -287,6 +287,35 @@ def _item(_: Any, array: Any, index: Any) -> Any:
     return wide(array, types.int64), emit
 
 
+def _shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, order: list[int]) -> ir.Value:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(order))(order))
+
+
+@intrinsic
+def _four_pairs(_: Any, doubles: Any, indices: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        pairs = builder.bitcast(args[0], ir.VectorType(ir.DoubleType(), 2).as_pointer())
+        loaded = []
+        for k in range(4):
+            index = builder.zext(builder.load(builder.gep(args[1], [_INDEX(k)])), ir.IntType(64))
+            loaded.append(builder.load(builder.gep(pairs, [index]), align=8))
+        low = _shuffle(builder, loaded[0], loaded[1], [0, 1, 2, 3])
+        high = _shuffle(builder, loaded[2], loaded[3], [0, 1, 2, 3])
+        return _shuffle(builder, low, high, list(range(LANES)))
+
+    return _Lanes(types.float64, "r")(doubles, indices), emit
+
+
+@intrinsic
+def _four_twice(_: Any, doubles: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        four = builder.bitcast(args[0], ir.VectorType(ir.DoubleType(), 4).as_pointer())
+        loaded = builder.load(four, align=8)
+        return _shuffle(builder, loaded, loaded, [0, 0, 1, 1, 2, 2, 3, 3])
+
+    return _Lanes(types.float64, "r")(doubles), emit
+
+
 load: Any = _load  # load(rows, k)
 store: Any = _store  # store(rows, k, value), converted to the precision of the rows
 load_half: Any = _load_half  # load_half(rows, k, half): LANES of the WIDE lanes, as doubles
@@ -295,3 +324,6 @@ exchange: Any = _exchange  # exchange(reals, k, value): store real lanes, and re
 prefetch: Any = _prefetch  # prefetch(rows, k)
 lane: Any = _lane  # lane(value, k)
 item: Any = _item  # item(array, k): array[k] without the costly test for a negative k
+# These two take pointers, and serve a sparse matrix that multiplies two interleaved vectors.
+four_pairs: Any = _four_pairs  # four_pairs(doubles, indices): the pairs at the next four indices
+four_twice: Any = _four_twice  # four_twice(doubles): the next four, each in two lanes

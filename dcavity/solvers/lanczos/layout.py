@@ -29,11 +29,17 @@ class Layout(NamedTuple):
     value: np.ndarray  # only one, if all are equal
     unit: float
     place: np.ndarray  # the row of each node
+    coordinates: np.ndarray  # the same, but for complex entries of their real and imaginary parts
     slabs: np.ndarray  # their first groups, for each pass of a step
 
     @property
     def rows(self) -> int:
         return GROUP * (len(self.first) - 1)
+
+    @property
+    def node_groups(self) -> int:
+        """The number of groups that hold nodes. Those of Xᴴ follow them."""
+        return -(-len(self.coordinates) // GROUP)
 
 
 def lay_out(operator: Operator) -> Layout:
@@ -69,7 +75,8 @@ def lay_out(operator: Operator) -> Layout:
         for start, end in (edges, (0, edges[0]))
     ]
     slabs.append(np.arange(count + 1) * edges[0] // count)
-    return Layout(first, column, value, float(unit), place[:outer:parts], np.array(slabs, np.int64))
+    places = place[:outer:parts], place[:outer]
+    return Layout(first, column, value, float(unit), *places, np.array(slabs, np.int64))
 
 
 def _interleave(

@@ -63,14 +63,17 @@ def centre_and_bound(operator: Operator) -> tuple[float, float]:
     return centre, float(abs(matrix).sum(axis=1).max())
 
 
+def dropped_diagonal(operator: Operator) -> float:
+    """The largest diagonal entry that a hollow operator lacks. Products still round with it."""
+    return float(operator.row_squares.max()) if operator.hollow else 0.0
+
+
 def resolution(operator: Operator, epsilon: float) -> float:
     """The norm over ε, which sets the precision needed. A bound stands in where it is small."""
     centre, norm = operator.derived(centre_and_bound)
     if norm > _SINGLE_RESOLUTION * epsilon:
         low, high = operator.derived(pilot).range()
-        # The diagonal that a hollow operator lacks is first computed, and rounded, with the rest.
-        dropped = float(operator.row_squares.max()) if operator.hollow else 0.0
-        norm = min(norm, max(high - centre, centre - low) + dropped)
+        norm = min(norm, max(high - centre, centre - low) + dropped_diagonal(operator))
     return norm / epsilon
 
 
