@@ -9,6 +9,7 @@ could cut a run off from its own scheduler.
 import functools
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 
@@ -20,19 +21,26 @@ def isolate_tls_errors(address: str) -> None:
 
 @functools.cache
 def _wrap_sockets() -> None:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-
-    def emptying(method: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(method)
-        def call(*arguments: Any, **options: Any) -> Any:
-            try:
-                return method(*arguments, **options)
-            except OSError as error:
-                if not isinstance(error, ssl.SSLWantReadError | ssl.SSLWantWriteError):
-                    context.wrap_bio(ssl.MemoryBIO(), ssl.MemoryBIO())  # this empties it
-                raise
-
-        return call
-
     for name in ("do_handshake", "read", "send"):
-        setattr(ssl.SSLSocket, name, emptying(getattr(ssl.SSLSocket, name)))
+        setattr(ssl.SSLSocket, name, _emptying_on_failure(getattr(ssl.SSLSocket, name)))
+
+
+def _emptying_on_failure(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def call(*arguments: Any, **options: Any) -> Any:
+        try:
+            return method(*arguments, **options)
+        except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            raise  # the socket only has to wait
+        except OSError:
+            _empty_error_queue()
+            raise
+
+    return call
+
+
+def _empty_error_queue() -> None:
+    """Python empties the queue whenever it makes a TLS object, so make one that goes nowhere."""
+    with suppress(Exception):  # the caller must see its socket's error, whatever happens here
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.wrap_bio(ssl.MemoryBIO(), ssl.MemoryBIO(), server_hostname="localhost")
