@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dcavity.errors import InputError
-from dcavity.store.bucket import SCRATCH, Bucket
+from dcavity.store.bucket import SCRATCH, Bucket, is_desktop_file
 
 if sys.platform != "win32":
     import fcntl
@@ -27,7 +27,8 @@ Change = Callable[[bytes | None], bytes | None]
 
 # POSIX locks belong to the process, so its threads take turns by other means.
 _THREAD_LOCK = threading.Lock()
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+# On Linux the last two are one number, but not on macOS.
+_UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
 _PARTIAL = ".partial"
 _ABANDONED_SECONDS = 3600
 
@@ -40,15 +41,17 @@ class Folder:
         self.location = str(self.path)
 
     def read(self, key: str) -> bytes | None:
+        """The content of a file, or None if there is none."""
         try:
             return (self.path / key).read_bytes()
         except (FileNotFoundError, NotADirectoryError):
             return None
 
     def keys(self, prefix: str = "") -> Iterator[str]:
+        """The paths, within the store, of all files under a folder."""
         for folder, _, names in os.walk(self.path / prefix):
             parent = Path(folder).relative_to(self.path)
-            yield from ((parent / name).as_posix() for name in names if not _is_partial(name))
+            yield from ((parent / name).as_posix() for name in names if _counts(name))
 
     def delete(self, key: str) -> None:
         (self.path / key).unlink(missing_ok=True)
@@ -65,12 +68,12 @@ class Folder:
         """Whether a store may be created here without touching anything else."""
         if not self.path.is_dir():
             return not self.path.exists()
-        names = (entry.name for entry in self.path.iterdir())
-        return all(name == "done" or _is_partial(name) for name in names) and all(
-            key.startswith(SCRATCH) for key in self.keys()
-        )
+        names = {entry.name for entry in self.path.iterdir() if _counts(entry.name)}
+        # Another run that is just starting may have left its scratch files, which lie in "done".
+        return names <= {"done"} and all(key.startswith(SCRATCH) for key in self.keys())
 
     def free_bytes(self) -> int | None:
+        """The free space on the store's file system."""
         return shutil.disk_usage(self._nearest()).free
 
     def require_writable(self) -> None:
@@ -80,9 +83,11 @@ class Folder:
                 raise PermissionError(f"{folder} is read-only")
 
     def _nearest(self) -> Path:
+        """The store's folder, or else the nearest folder above it that exists."""
         return next(path for path in (self.path, *self.path.parents) if path.exists())
 
     def has_locks(self) -> bool:
+        """Whether the file system has locks, without which runs must not overlap."""
         with self._locked("") as held:
             return held
 
@@ -113,7 +118,10 @@ class Folder:
 
     @contextmanager
     def _locked(self, key: str) -> Iterator[bool]:
-        # One byte of an empty file stands for each key. The kernel frees a dead process's locks.
+        """Lock one key, and yield whether the file system could.
+
+        One byte of an empty file stands for each key. The kernel frees a dead process's locks.
+        """
         self._make_parents(f"{SCRATCH}/lock")
         with _THREAD_LOCK, (self.path / SCRATCH / "lock").open("ab") as lock:
             held = False
@@ -122,7 +130,7 @@ class Folder:
                     fcntl.lockf(lock, fcntl.LOCK_EX, 1, zlib.crc32(key.encode()) >> 1)
                     held = True
                 except OSError as error:
-                    if error.errno not in _NO_LOCKS:
+                    if error.errno not in (errno.ENOLCK, *_UNSUPPORTED):
                         raise
             yield held
 
@@ -134,7 +142,7 @@ class Folder:
             with partial.open("wb") as file:
                 file.write(content)
                 file.flush()
-                os.fsync(file.fileno())  # or a power cut could keep a flag and lose its data
+                _sync(file.fileno())  # or a power cut could keep a flag and lose its data
             partial.replace(target)
         except BaseException:
             partial.unlink(missing_ok=True)
@@ -149,8 +157,22 @@ class Folder:
                         (self.path / parent).mkdir(exist_ok=True)
 
 
-def _is_partial(name: str) -> bool:
-    return name.startswith(".") and name.endswith(_PARTIAL)
+def _counts(name: str) -> bool:
+    """Whether a file is content, and neither half written nor left by a file manager."""
+    is_partial = name.startswith(".") and name.endswith(_PARTIAL)
+    return not is_partial and not is_desktop_file(name)
+
+
+def _sync(handle: int) -> None:
+    """Put a file or folder on disk. On macOS, fsync leaves it in the drive's own cache."""
+    if sys.platform != "win32" and hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTTY, *_UNSUPPORTED):  # as on a share
+                raise
+    os.fsync(handle)
 
 
 @contextmanager
@@ -166,9 +188,9 @@ def _flushed(folder: Path) -> Iterator[None]:
     try:
         yield
         try:
-            os.fsync(handle)
+            _sync(handle)
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # not every file system can
+            if error.errno not in (errno.EINVAL, *_UNSUPPORTED):  # not every file system can
                 raise
     finally:
         os.close(handle)
