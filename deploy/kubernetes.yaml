@@ -1,7 +1,8 @@
 # A run on the Dask Kubernetes operator, with the store on S3. The operator starts the scheduler,
 # the workers and the run, and removes the cluster when the run ends, well or badly.
 #
-# Set the image (built from deploy/Dockerfile) and the bucket below, then:
+# Build an image from deploy/Dockerfile, tag it with the version that `dcavity --version` prints,
+# and push it to your registry. Set that image and your bucket below, then:
 #
 #     kubectl create secret generic dcavity-s3 \
 #         --from-literal=AWS_ACCESS_KEY_ID=... --from-literal=AWS_SECRET_ACCESS_KEY=...
@@ -18,7 +19,7 @@ spec:
       restartPolicy: Never  # the operator frees the workers only once this pod has ended
       containers:
         - name: run
-          image: &image registry.example.org/dcavity:0.2.0
+          image: &image registry.example.org/dcavity:VERSION
           command: [sh, -c]
           args:
             # Code 1 may pass, as when the scheduler was moved, and the next attempt resumes.

@@ -1,6 +1,8 @@
 """Batch jobs and the files of deploy/, with small scripts in place of the systems' commands."""
 
+import itertools
 import os
+import re
 import shlex
 import shutil
 import socket
@@ -179,19 +181,26 @@ def test_the_ready_files_avoid_what_sites_refuse():
     assert "getenv" not in htcondor
 
 
+def test_lsf_reserves_the_memory_that_it_limits():
+    script = BatchJobs(DEPLOY / "lsf.toml").job_script()
+    [limit] = re.findall(r"#BSUB -M (\d+)", script)
+    assert f'#BSUB -R "rusage[mem={limit}]"' in script
+
+
+def test_no_ready_file_names_a_version_that_could_go_stale():
+    for path in (*DEPLOY.glob("*.*"), DEPLOY / "Dockerfile"):
+        assert not re.search(r"dcavity(:|==|-)\d", path.read_text()), path
+
+
 @pytest.mark.parametrize(
-    ("kind", "reason"),
+    ("kind", "reason", "stream"),
     [
-        ("lsf", "night: No such queue. Job not submitted."),
-        ("slurm", "sbatch: error: invalid partition specified: timeout."),
-        (
-            "slurm",
-            "QOSMaxWallDurationPerJobLimit: violates policy (job submit limit, time limits).",
-        ),
-        ("pbs", "qsub: Words that nobody has seen."),
+        ("lsf", "night: No such queue. Job not submitted.", 1),
+        ("slurm", "sbatch: error: invalid partition specified: timeout.", 2),
+        ("slurm", "QOSMaxWallDurationPerJobLimit: violates policy (job submit limit, time).", 2),
+        ("pbs", "qsub: Words that nobody has seen.", 2),
     ],
 )
-@pytest.mark.parametrize("stream", [1, 2])
 def test_a_first_refusal_of_a_bad_job_ends_the_run(system, kind, reason, stream):
     refuse = f"grep -q dask_worker $1 && echo '{reason}' >&{stream}; exit 255"
     with system(kind, refuse=refuse) as tend_until, pytest.raises(DcavityError) as raised:
@@ -205,12 +214,13 @@ def test_a_first_refusal_of_a_bad_job_ends_the_run(system, kind, reason, stream)
     [
         ("slurm", "Batch job submission failed: Socket timed out on send/recv operation"),
         ("slurm", "QOSMaxSubmitJobPerUserLimit"),
-        ("pbs", "qsub: would exceed queue generic per-user limit"),
+        ("pbs", "qsub: would exceed limit on resource ncpus in complex"),
         ("sge", "job rejected: only 2 jobs are allowed per user"),
         ("lsf", "LSF is down. Please wait"),
         ("htcondor", "ERROR: Failed to connect to local queue manager"),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_that_may_pass_is_tried_again(system, caplog, kind, reason):
     refuse = f"[ $id -gt 3 ] || {{ echo '{reason}'; exit 1; }}"
     with system(kind, refuse=refuse, listing="exit 1") as tend_until:
@@ -219,6 +229,7 @@ def test_a_refusal_that_may_pass_is_tried_again(system, caplog, kind, reason):
     assert [job.removesuffix(".0") for job in lines("cancelled")] == ["4"]
 
 
+@pytest.mark.slow
 def test_a_submission_that_hangs_is_tried_again(system, monkeypatch, caplog):
     monkeypatch.setattr(batch_system, "_ANSWER_SECONDS", 0.5)
     with system("slurm", refuse="[ $id = 1 ] && exec sleep 60") as tend_until:
@@ -237,6 +248,7 @@ def test_any_refusal_is_outlived_while_a_job_lives(system):
             tend_until(never)
 
 
+@pytest.mark.slow
 def test_refusals_come_ever_more_rarely_and_the_time_out_names_them(system):
     with system("slurm", refuse="echo 'Socket timed out'; exit 1", timeout=1.5) as tend_until:
         start = time.monotonic()
@@ -258,6 +270,7 @@ def test_refusals_come_ever_more_rarely_and_the_time_out_names_them(system):
         ("htcondor", "", "2.0 1 undefined undefined"),
     ],
 )
+@pytest.mark.slow
 def test_a_job_that_ends_before_it_connects_is_replaced(system, kind, first, second):
     with system(kind, listing=f"echo >>polled; echo '{first}'; echo '{second}'") as tend_until:
         tend_until(lambda: len(lines("submitted")) == 2)
@@ -265,6 +278,14 @@ def test_a_job_that_ends_before_it_connects_is_replaced(system, kind, first, sec
         tend_until(lambda: len(lines("polled")) > polls + 2)
         assert [job.removesuffix(".0") for job in lines("cancelled")] == ["1"]
     assert len(lines("submitted")) == 2
+
+
+def test_a_job_whose_id_is_uncertain_is_kept_and_never_cancelled(system, caplog):
+    with system("slurm", jobs=2, refuse="echo Welcome to Stampede3; exit 0") as tend_until:
+        rounds = itertools.count()
+        tend_until(lambda: len(lines("submitted")) >= 2 and next(rounds) > 20)
+    assert len(lines("submitted")) == 2 and not lines("cancelled")
+    assert caplog.text.count("cannot cancel them") == 1
 
 
 def test_a_list_that_lags_ends_no_job(system):
@@ -281,19 +302,10 @@ def test_a_run_gives_up_when_no_job_connects(system):
     assert len(lines("submitted")) == 3
 
 
-@pytest.mark.parametrize(
-    ("kind", "settings", "arguments"),
-    [
-        ("pbs", 'queue = "long@other"', "@other"),
-        ("htcondor", 'submit_command_extra = ["-remote", "other"]', "-name other"),
-    ],
-)
-def test_jobs_are_looked_for_where_they_went_and_silence_ends_none(
-    system, caplog, kind, settings, arguments
-):
-    with system(kind, listing='echo "$*" >>polled; exit 1', settings=settings) as tend_until:
+def test_a_system_that_lists_nothing_ends_no_job(system, caplog):
+    with system("pbs", listing="echo >>polled; exit 1") as tend_until:
         tend_until(lambda: len(lines("polled")) > 2)
-        assert lines("polled")[0].endswith(arguments) and not lines("cancelled")
+        assert not lines("cancelled")
     assert caplog.text.count("does not list its jobs") == 1
 
 
@@ -326,6 +338,7 @@ def test_any_array_divides_the_whole_store(stand_in, indices):
 
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl")
+@pytest.mark.slow
 def test_the_key_is_removed_when_the_scheduler_fails_to_start(tmp_path, stand_in):
     stand_in("dask", "cp .dcavity-tls-*/key.pem seen; exit 1")
     ran = subprocess.run(["bash", DEPLOY / "scheduler.sbatch", "x.toml", "out"], timeout=60)

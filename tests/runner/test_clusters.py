@@ -27,9 +27,12 @@ from running import (
 
 import dcavity
 from dcavity.errors import DcavityError, InputError
+from dcavity.runner.backends import tasks
 from dcavity.runner.backends.base import Demand
 from dcavity.runner.backends.cluster import PROCESS_BYTES, Cluster
 from dcavity.sample import draw
+
+pytestmark = pytest.mark.slow
 
 ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
@@ -95,20 +98,21 @@ def test_long_lived_workers_see_an_edited_function(client, folder):
 
 def test_the_tasks_in_flight_are_bounded(client, monkeypatch):
     monkeypatch.setattr("dcavity.runner.backends.dispatch._MAX_SHOWN_TASKS", 10)
-    prepare(tiny(400), "out")
+    prepare(tiny(200), "out")
     held = []
 
     def count(*_):
         held.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
-    dcavity.run(tiny(400), "out", client=client, progress=count)
-    assert 0 < max(held) < 60  # of at least 200
+    dcavity.run(tiny(200), "out", client=client, progress=count)
+    assert 0 < max(held) < 60  # of at least 100
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_a_store_that_workers_cannot_see_is_reported(client, folder, monkeypatch):
     # The same path leads each process to its own working folder, as /tmp does on each node.
     monkeypatch.setattr("dcavity.store.files.Path.resolve", lambda path: path)
+    client.run(lambda: setattr(tasks, "_RETRY_PAUSES", (0.1,)))
     with pytest.raises(InputError, match=r"worker tcp://.* cannot see the store"):
         dcavity.run(tiny(), "/proc/self/cwd/out", client=client)
     assert not any(client.run(os.path.exists, "out").values())

@@ -16,6 +16,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_scheduler_handlers_and_the_fields_of_its_worker_states(client):
     census, release = internals.worker_census(client), Event(client=client)
     client.cluster.workers[0].metrics["dcavity-test"] = lambda _: 7

@@ -90,6 +90,7 @@ def test_each_ready_file_renders_single_threaded_workers_with_tls(folder, kind, 
     assert not any(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_dry_run_shows_the_job_script(folder):
     save(tiny(), folder / "x.toml")
     ran = command(*RUN[:4], "--cluster", DEPLOY / "slurm.toml", "--dry-run")
@@ -118,10 +119,11 @@ def test_a_bad_cluster_file_is_refused(folder, text, message):
         BatchJobs("jobs.toml").capacity(Demand(1, 1, memory=2**10, memory_advice=""))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_jobs_use_private_tls_and_are_replaced_when_they_end(folder):
     experiment = slow_run(folder, samples=120)
-    (folder / "jobs.toml").write_text(SMALL + "cores = 2\njobs = 1")
+    (folder / "jobs.toml").write_text(SMALL + "cores = 2\nlog_directory = 'my logs'")
     with background(*DCAVITY, *RUN) as run:
         address = run.stderr.readline().split()[-1].rstrip(".")
         assert address.startswith("tls://127.0.0.1:")
@@ -143,8 +145,10 @@ def test_jobs_use_private_tls_and_are_replaced_when_they_end(folder):
     assert_right("out", experiment)
     assert not queue()
     assert not private.exists()
+    assert len(list(folder.glob("my logs/*.err"))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_an_adaptive_cluster_grows_and_sigterm_cancels_its_queued_jobs(folder):
     experiment = slow_run(folder, samples=400)
@@ -159,6 +163,7 @@ def test_an_adaptive_cluster_grows_and_sigterm_cancels_its_queued_jobs(folder):
     assert_resumes(experiment)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 @pytest.mark.parametrize(
     ("setting", "message"),
@@ -176,6 +181,7 @@ def test_jobs_that_cannot_work_end_the_run(folder, setting, message):
     assert not queue()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_a_job_that_cannot_start_is_shown_and_cancelled_whatever_the_user_filters(folder):
     save(tiny(), folder / "x.toml")
@@ -190,6 +196,7 @@ def test_a_job_that_cannot_start_is_shown_and_cancelled_whatever_the_user_filter
     assert not queue()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_a_job_that_ends_with_no_sample_finished_is_warned_of(folder):
     slow_run(folder, samples=2, pause=600)
@@ -202,6 +209,7 @@ def test_a_job_that_ends_with_no_sample_finished_is_warned_of(folder):
         assert "finished no sample. If it reached its walltime" in run.stderr.readline()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_overlapping_job_arrays(folder):
     save(tiny(30), folder / "x.toml")

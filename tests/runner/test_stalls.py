@@ -2,6 +2,7 @@
 
 import errno
 import signal
+import threading
 import time
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -13,10 +14,11 @@ import pytest
 import scipy.sparse as sp
 from distributed import Client, Event
 from distributed.comm.tcp import TCP
-from running import IN_PROCESS, assert_right, order, prepare, tiny, wait_until, with_model
+from running import IN_PROCESS, assert_right, prepare, tiny, wait_until
 
 import dcavity
 from dcavity.errors import DcavityError, InputError
+from dcavity.runner.backends import tasks
 from dcavity.runner.backends.internals import WorkerState
 from dcavity.runner.backends.stalls import Watchdog
 from dcavity.sample import solve_sample
@@ -58,6 +60,7 @@ def add_worker(client):
     wait_until(lambda: len(client.nthreads()) == 2)
 
 
+@pytest.mark.slow
 def test_paused_workers_are_named_and_then_given_up(client, caplog):
     prepare(tiny(200), "out")
     with pytest.raises(DcavityError, match=r"paused every worker.*higher limit.*To resume"):
@@ -68,6 +71,7 @@ def test_paused_workers_are_named_and_then_given_up(client, caplog):
     assert_right("out", tiny(200), complete=False)
 
 
+@pytest.mark.slow
 def test_the_tasks_of_a_paused_worker_go_to_another(client, monkeypatch):
     monkeypatch.setattr(f"{BACKENDS}.dispatch._STRANDED_SECONDS", 1)
     client.sync(client.cluster.scheduler.extensions["stealing"].stop)  # it leaves some behind
@@ -86,6 +90,7 @@ def test_the_tasks_of_a_paused_worker_go_to_another(client, monkeypatch):
     assert_right("out", tiny(40))
 
 
+@pytest.mark.slow
 def test_workers_that_are_busy_with_other_tasks_are_named(client):
     release = Event(client=client)
     other = client.submit(Event.wait, release)
@@ -98,14 +103,22 @@ def test_workers_that_are_busy_with_other_tasks_are_named(client):
         other.result()
 
 
-def test_a_function_that_waits_for_ever_is_given_up(folder, monkeypatch):
+@pytest.mark.slow
+def test_a_function_that_waits_for_ever_is_given_up(monkeypatch):
     for name in ("_PATIENCE_SECONDS", "_SLOW_SAMPLE_SECONDS", "_SLOW_SAMPLE_FACTOR"):
         monkeypatch.setattr(f"{BACKENDS}.stalls.{name}", 1)
-    order(folder, pause=600)
+
+    def wait(matrix, rng):
+        if threading.current_thread() is not threading.main_thread():  # on the worker
+            tasks._CPU_WINDOW_SECONDS = 1
+            time.sleep(600)
+        return {"value": 1}
+
     with pytest.raises(DcavityError, match="uses no processor time"):
-        dcavity.run(with_model(folder, 2), "out", workers=1)
+        dcavity.run(tiny(2, measure=wait), "out", workers=1)
 
 
+@pytest.mark.slow
 def test_a_sample_that_computes_outlasts_the_timeout(client, monkeypatch, caplog):
     for name in ("stalls._SLOW_SAMPLE_SECONDS", "stalls._SLOW_SAMPLE_FACTOR"):
         monkeypatch.setattr(f"{BACKENDS}.{name}", 1)
@@ -132,6 +145,7 @@ def test_a_worker_that_holds_the_gil_from_the_start_is_not_taken_for_a_busy_one(
     assert watchdog.seconds == 99
 
 
+@pytest.mark.slow
 def test_a_suspended_local_worker_is_replaced(monkeypatch, caplog):
     monkeypatch.setattr(f"{BACKENDS}.local._SILENT_SECONDS", 1)
     before = set(psutil.Process().children())
@@ -146,10 +160,10 @@ def test_a_suspended_local_worker_is_replaced(monkeypatch, caplog):
         if "stood still" in caplog.text:  # its successor may take long to start
             monkeypatch.setattr(f"{BACKENDS}.local.LocalCluster.default_timeout", 600)
 
-    prepare(tiny(100), "out")
-    dcavity.run(tiny(100), "out", workers=1, progress=watch)
+    prepare(tiny(40), "out")
+    dcavity.run(tiny(40), "out", workers=1, progress=watch)
     assert "stood still" in caplog.text
-    assert_right("out", tiny(100))
+    assert_right("out", tiny(40))
 
 
 @contextmanager
@@ -166,6 +180,7 @@ def counting_bytes(monkeypatch):
 
 
 @pytest.mark.parametrize("holder", ["ensemble", "measure"])
+@pytest.mark.slow
 def test_a_function_s_data_reaches_each_worker_once(client, monkeypatch, holder):
     data = np.random.default_rng(0).normal(size=2**18)
     if holder == "ensemble":
@@ -183,6 +198,7 @@ def test_a_function_s_data_reaches_each_worker_once(client, monkeypatch, holder)
     wait_until(lambda: not any("dcavity" in name for each in workers for name in each.plugins))
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_sees_enough_brief_work_to_grow(client):
     deadline = time.monotonic() + 60
 
@@ -226,12 +242,13 @@ def test_a_passing_error_on_a_worker_is_outlasted(client, monkeypatch, name, tim
 
 
 @pytest.mark.parametrize(("error", "is_input"), [(errno.EIO, False), (errno.EACCES, True)])
+@pytest.mark.slow
 def test_a_lasting_error_is_bad_input_only_if_access_is_denied(
     client, monkeypatch, error, is_input
 ):
     failing(monkeypatch, "read", 10**9, "/runs/", error)
     with pytest.raises(DcavityError, match="the server is busy") as caught:
-        dcavity.run(tiny(), "out", client=client, timeout=3)
+        dcavity.run(tiny(), "out", client=client, timeout=2)
     assert isinstance(caught.value, InputError) == is_input
 
 

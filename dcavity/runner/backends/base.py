@@ -1,5 +1,6 @@
 """The interface between a run and the place where its samples are computed."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -50,7 +51,7 @@ class Workers(ABC):
 
     @abstractmethod
     def assigned(self, assignment: Assignment, demand: Demand) -> AbstractContextManager[Compute]:
-        """Wait until they can work on a prepared store, and tell them of the run."""
+        """Wait until the workers can work on a prepared store, and tell them of the run."""
 
 
 class Backend(ABC):
@@ -59,29 +60,32 @@ class Backend(ABC):
     is_local = False  # whether it computes on this machine
 
     def capacity(self, demand: Demand) -> int:
-        """The most threads that it would use. Raises `InputError` if a sample cannot fit."""
+        """The most threads that this back end would use. Refuses a sample that cannot fit."""
         return available_cores()
 
     def job_script(self) -> str | None:
-        """What it would submit to a batch system."""
+        """The script that this back end would submit to a batch system, if it uses one."""
         return None
 
     def accept(self, experiment: Experiment) -> Experiment:
-        """Called before `start`. Returns the experiment in a form that can reach the workers."""
+        """The experiment in a form that can reach the workers. Call this before `start`."""
         return portable(experiment)
 
     @abstractmethod
     def start(self, demand: Demand) -> AbstractContextManager[Workers]:
-        """Start or reach the workers. What this refuses leaves the store untouched."""
+        """Start or reach the workers. A refusal here leaves the store untouched."""
 
 
 def split_into_tasks(
     indices: list[int], seconds: float, unsent: int, threads: int
 ) -> list[list[int]]:
-    """One task for each sample of `seconds`, unless the scheduler would hold such tasks up."""
+    """The indices of each task: one sample, or several if `seconds`, the time of one, is brief.
+
+    `unsent` counts the samples that the run has yet to hand out to its `threads`.
+    """
     size = 1
     if seconds < _FUSE_BELOW_SECONDS:
         filling = int(_TASK_SECONDS / max(seconds, 1e-6))
         size = max(1, min(filling, unsent // (TASKS_PER_THREAD * threads)))
-    tasks = -(-len(indices) // size)
+    tasks = math.ceil(len(indices) / size)
     return [indices[start::tasks] for start in range(tasks)]

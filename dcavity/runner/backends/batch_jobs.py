@@ -22,7 +22,7 @@ from distributed import Client, Scheduler, SchedulerPlugin, Security
 
 from dcavity.errors import DcavityError, InputError
 from dcavity.runner.backends.base import Backend, Demand
-from dcavity.runner.backends.batch_system import ENDED, SUBMITTED, BatchSystem, CommandError, State
+from dcavity.runner.backends.batch_system import SUBMITTED, BatchSystem, CommandError, JobId, State
 from dcavity.runner.backends.cluster import Cluster, own_scheduler
 from dcavity.runner.backends.cluster_file import ClusterFile, read_cluster_file
 from dcavity.store.files import Location
@@ -105,16 +105,24 @@ def _credentials(security: Security, file: ClusterFile) -> Iterator[Path]:
 
 @dataclass
 class _Job:
-    id: str
+    id: JobId | None  # None if it could not be read, so that the job is known by its workers alone
     state: State = SUBMITTED
     has_workers: bool = False
     is_busy: bool = False
     last_seen: float | None = None  # None until one of its workers connects
     busy_since: float | None = None
 
+    def __str__(self) -> str:
+        return str(self.id or "of unknown id")
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether it had workers, and has been without them for too long."""
+        return self.last_seen is not None and time.monotonic() - self.last_seen > _RESTART_SECONDS
+
 
 def _job_of(worker_name: Any) -> str:
-    """Dask calls the workers of job-7 "job-7-0" and so on, unless there is only one."""
+    """The name of a worker's job. The workers of "job-7" are "job-7-0" and so on, or "job-7"."""
     return "-".join(str(worker_name).split("-")[:2])
 
 
@@ -193,7 +201,7 @@ class _JobCluster(Cluster):
         busy = {_job_of(worker.name) for worker in self.workers if worker.is_busy}
         for name, job in self._jobs.copy().items():
             if name in present:
-                if job.last_seen is None:  # so jobs do work
+                if job.last_seen is None:  # a job has connected, so earlier failures have passed
                     self._ended_unconnected, self._retry_seconds = 0, _FIRST_RETRY_SECONDS
                 job.last_seen = time.monotonic()
             if name in busy:
@@ -209,7 +217,7 @@ class _JobCluster(Cluster):
             if self._is_stopping:
                 return
             self._submit()
-        idle = [name for name, job in self._jobs.items() if not job.is_busy]
+        idle = [name for name, job in self._jobs.items() if job.id and not job.is_busy]
         idle.sort(key=lambda name: self._jobs[name].has_workers)  # the queued ones go first
         self._cancel(idle[: max(0, len(self._jobs) - wanted)])
         self._report_waiting()
@@ -223,15 +231,22 @@ class _JobCluster(Cluster):
         except CommandError as error:
             self._refusal = f"{self._system.submitter} refused the job: {str(error).rstrip('.')}"
             # A script that was once accepted is sound, unless the system says otherwise.
-            may_pass = error.is_passing or (self._was_accepted and not error.is_lasting)
-            if not (may_pass or self._jobs):
+            seems_sound = self._was_accepted and not error.is_lasting
+            may_pass = error.is_passing or seems_sound
+            if not may_pass and not self._jobs:
                 raise DcavityError(f"{self._refusal}.") from None
             if self._is_news(self._refusal):
                 logger.warning("%s. The run goes on, and will try again.", self._refusal)
             self._back_off()
         else:
             self._was_accepted, self._refusal = True, ""
-            logger.info("Submitted job %s.", self._jobs[name].id)
+            logger.info("Submitted job %s.", self._jobs[name])
+            if self._jobs[name].id is None and self._is_news("no id"):
+                logger.warning(
+                    "The answer of %s does not name one job for certain. The run will use such "
+                    "jobs but cannot cancel them, so cancel any that still wait when it ends.",
+                    self._system.submitter,
+                )
 
     def _back_off(self) -> None:
         self._next_submission = time.monotonic() + self._retry_seconds
@@ -239,15 +254,10 @@ class _JobCluster(Cluster):
 
     def _drop_ended(self) -> None:
         silent = {name: job for name, job in self._jobs.items() if not job.has_workers}
-        states = self._poll() if silent else None
-        ended = {}
-        for name, job in silent.items():
-            if states is not None:
-                job.state = states.get(job.id, ENDED)
-            is_lost = job.last_seen and time.monotonic() - job.last_seen > _RESTART_SECONDS
-            if job.state.is_over or is_lost:
-                ended[name] = job
-                self._report_end(name, job)
+        self._poll({job.id: job for job in silent.values() if job.id})
+        ended = {name: job for name, job in silent.items() if job.state.is_over or job.is_lost}
+        for name, job in ended.items():
+            self._report_end(name, job)
         if unconnected := sum(job.last_seen is None for job in ended.values()):
             self._ended_unconnected += unconnected
             self._back_off()
@@ -255,27 +265,30 @@ class _JobCluster(Cluster):
             self._next_submission = time.monotonic()
         self._cancel(list(ended))
 
-    def _poll(self) -> dict[str, State] | None:
-        """The batch system's list of jobs, asked for less and less often."""
-        if time.monotonic() < self._next_poll:
-            return None
-        states = self._system.states()
-        if states is None and self._is_news("no list"):
+    def _poll(self, jobs: dict[JobId, _Job]) -> None:
+        """Bring the states of these jobs up to date, asking less and less often."""
+        if not jobs or time.monotonic() < self._next_poll:
+            return
+        states = self._system.states(jobs)
+        for job, state in states.items():
+            jobs[job].state = state
+        if len(states) < len(jobs) and self._is_news("no list"):
             logger.warning(
                 "The batch system does not list its jobs. Until it does, a job that ends before "
                 "it connects is not replaced."
             )
         self._poll_seconds = min(1.2 * self._poll_seconds, _LAST_POLL_SECONDS)
         self._next_poll = time.monotonic() + self._poll_seconds
-        return states
 
     def _cancel(self, names: list[str]) -> None:
-        self._system.cancel([self._jobs.pop(name).id for name in names])
+        jobs = [self._jobs.pop(name) for name in names]
+        self._system.cancel([job.id for job in jobs if job.id])
 
     def _waiting(self) -> list[_Job]:
         return [job for job in self._jobs.copy().values() if job.last_seen is None]
 
     def _is_news(self, what: object) -> bool:
+        """Whether this is met for the first time, and so is worth telling the user."""
         is_new = what not in self._told
         self._told.add(what)
         return is_new
@@ -286,30 +299,32 @@ class _JobCluster(Cluster):
         news = [job for job in jobs if job.state.reason and self._is_news(job.state)]
         if self.workers:
             self._next_report = now + _FIRST_REPORT_SECONDS
-        if (why := _in_words(jobs) or self._refusal) and (news or now > self._next_report):
+        why = _in_words(jobs) or self._refusal
+        is_due = news or now > self._next_report
+        if why and is_due:
             self._next_report = now + _REPORT_SECONDS
             logger.info("Waiting for jobs: %s.", why)
         for job in news:
-            if job.state.is_stuck and self._is_news(job.id):  # its reason may change
+            if job.id and job.state.is_stuck and self._is_news(job.id):  # its reason may change
                 logger.warning(
                     "A job that is %s will not start by itself. Press Ctrl-C and change the "
-                    "cluster file, or see `%s %s`.",
+                    "cluster file, or see `%s`.",
                     job.state,
-                    self._system.details,
-                    job.id,
+                    self._system.details(job.id),
                 )
 
     def _report_end(self, name: str, job: _Job) -> None:
         if job.state.name == "failed":
-            logger.warning("Job %s has %s.", job.id, job.state)
+            logger.warning("Job %s has %s.", job, job.state)
         else:
-            logger.info("Job %s has ended.", job.id)
-        was_in_vain = name not in self._productive.names
-        if job.busy_since and job.last_seen and was_in_vain and self._is_news("walltime"):
+            logger.info("Job %s has ended.", job)
+        if job.busy_since is None or job.last_seen is None:
+            return
+        if name not in self._productive.names and self._is_news("walltime"):
             logger.warning(
                 "Job %s worked for %.0f s and finished no sample. If it reached its walltime, so "
                 "will the next: raise walltime in %s. --dry-run estimates a sample's time.",
-                job.id,
+                job,
                 job.last_seen - job.busy_since,
                 self._file.path,
             )

@@ -5,14 +5,16 @@ them no time-out, hides why LSF refuses a job, and cannot list jobs.
 """
 
 import getpass
+import itertools
 import logging
 import os
 import re
 import shlex
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,9 +35,14 @@ _PASSING = re.compile(
     r"|unable to (contact|send)|(cannot|can't|could not|failed to|unable to) connect"
     r"|connection (refused|reset)|commlib|zero bytes|can't find address|too many"
     r"|max_?\w*(submit|jobs)|(submit|job|user|generic) limit|threshold reached"
-    r"|maximum number of jobs|jobs are allowed",
+    r"|maximum number of jobs|jobs are allowed|would exceed",
     re.IGNORECASE,
 )
+# A line of a listing. The job's number is "12" in PBS's "12.server", and "12.0" in HTCondor.
+_LISTED_JOB = re.compile(r"^ *(\d+(?:\.\d+(?= ))?)\S*[ \t]+(\S.*)$", re.MULTILINE)
+_PBS_QUEUE = re.compile(r"^#PBS\b.* -q *[^\s@]*(?P<server>@[\w.:-]+)", re.MULTILINE)
+# The flags by which condor_submit chooses a server, and those of the other commands.
+_HTCONDOR_SERVER_FLAGS = {"-name": "-name", "-remote": "-name", "-pool": "-pool"}
 
 
 class CommandError(Exception):
@@ -43,16 +50,28 @@ class CommandError(Exception):
 
     @property
     def is_lasting(self) -> bool:
+        """Whether the error is known to stay, however long one waits."""
         return bool(_LASTING.search(str(self)))
 
     @property
     def is_passing(self) -> bool:
-        """Known to pass. An error may be neither this nor known to last."""
+        """Whether the error is known to pass. An unknown one is neither passing nor lasting."""
         return bool(_PASSING.search(str(self))) and not self.is_lasting
 
 
+class JobId(NamedTuple):
+    """A job, as the commands of its batch system name it."""
+
+    number: str  # with which its line in a listing begins
+    name: str  # by which it is cancelled
+    server: tuple[str, ...] = ()  # the arguments that list the jobs of its server
+
+    def __str__(self) -> str:
+        return self.name
+
+
 class State(NamedTuple):
-    """A job that has no worker, as the batch system lists it."""
+    """The state of a job that has no worker, as the batch system lists it."""
 
     name: str
     reason: str = ""
@@ -78,7 +97,9 @@ _PENDING, _HELD, _RUNNING = State("pending"), State("pending", "held"), State("r
 
 def _slurm_state(words: list[str]) -> State:
     state, reason = words[0].lower(), " ".join(words[1:])
-    return State(state, reason if state == "pending" and reason != "None" else "")
+    if state == "pending" and reason != "None":
+        return State(state, reason)
+    return State(state)
 
 
 def _pbs_state(words: list[str]) -> State:
@@ -97,29 +118,55 @@ def _lsf_state(words: list[str]) -> State:
 
 
 def _htcondor_state(words: list[str]) -> State:
-    if words[0] == "5":  # held: by a person with these codes, and otherwise after an error
-        return _HELD if words[1] in ("1", "15") else State("failed", " ".join(words[2:]))
+    if words[0] == "5":  # held
+        is_held_by_a_person = words[1] in ("1", "15")
+        return _HELD if is_held_by_a_person else State("failed", " ".join(words[2:]))
     return {"1": _PENDING, "3": ENDED, "4": ENDED}.get(words[0], _RUNNING)
 
 
 class _Dialect(NamedTuple):
+    accepted: str  # the pattern of the line that names a new job
     listing: str  # the command whose lines each begin with the id of one of the user's jobs
     state: Callable[[list[str]], State]  # from the other words of such a line
     details: str  # the command that tells a person more of one job
+    terse: str = r"(?P<number>\d+)"  # what stands for `accepted` under --parsable or -terse
     lag_seconds: float = 0.0  # for which a new job may be missing, as sites cache the list
 
 
 _DIALECTS = {
     "slurm": _Dialect(
-        "squeue --me --all --noheader '--format=%A %T %r'", _slurm_state, "scontrol show job"
+        accepted=r"Submitted batch job (?P<number>\d+)(?: on cluster (?P<place>\S+))?",
+        terse=r"(?P<number>\d+)(?:;(?P<place>\S+))?",
+        listing="squeue --me --all --noheader '--format=%A %T %r'",
+        state=_slurm_state,
+        details="scontrol show job",
     ),
-    "pbs": _Dialect("qstat -u {user}", _pbs_state, "qstat -f", lag_seconds=15.0),
-    "sge": _Dialect("qstat -u {user} -s prs", _sge_state, "qstat -j"),
-    "lsf": _Dialect("bjobs -w", _lsf_state, "bjobs -l", lag_seconds=15.0),
+    "pbs": _Dialect(
+        accepted=r"^(?P<number>\d+)(?P<place>\.[\w.:-]*[A-Za-z][\w.:-]*)$",
+        listing="qstat -u {user}",
+        state=_pbs_state,
+        details="qstat -f",
+        lag_seconds=15.0,
+    ),
+    "sge": _Dialect(
+        accepted=r"Your job (?P<number>\d+) \(.*\) has been submitted",
+        listing="qstat -u {user} -s prs",
+        state=_sge_state,
+        details="qstat -j",
+    ),
+    "lsf": _Dialect(
+        accepted=r"Job <(?P<number>\d+)> is submitted",
+        listing="bjobs -w",
+        state=_lsf_state,
+        details="bjobs -l",
+        lag_seconds=15.0,
+    ),
     "htcondor": _Dialect(
-        "condor_q {user} -af:j JobStatus HoldReasonCode HoldReason",
-        _htcondor_state,
-        "condor_q -better-analyze",
+        accepted=r"submitted to cluster (?P<number>\d+)",
+        terse=r"(?P<number>\d+)\.0 - (?P=number)\.0",
+        listing="condor_q {user} -af:j JobStatus HoldReasonCode HoldReason",
+        state=_htcondor_state,
+        details="condor_q -better-analyze",
     ),
 }
 
@@ -130,45 +177,44 @@ class BatchSystem:
     def __init__(self, kind: str, example_job: Any) -> None:
         self._kind, self._job, self._dialect = kind, example_job, _DIALECTS[kind]
         self._submit = shlex.split(example_job.submit_command)
-        self.submitter, self.details = self._submit[0], self._dialect.details
-        self._submitted: dict[str, float] = {}  # when, for the jobs not yet listed
+        self.submitter = self._submit[0]
+        self._unlisted: dict[JobId, float] = {}  # new jobs not yet seen, and when each was made
 
-    def submit(self, script: Path) -> str:
-        """Submit a job script, and return the job's id."""
+    def submit(self, script: Path) -> JobId | None:
+        """Submit a job script. Returns the job's id, or None if that cannot be read for certain."""
         if getattr(self._job, "use_stdin", False):
             said = _run(self._submit, script.read_text())
         else:
             said = _run([*self._submit, str(script)])
-        is_htcondor = self._kind == "htcondor"
-        found = re.search(r"to cluster (\d+)" if is_htcondor else r"(\d+)", said)
-        if found is None:
+        job = self._read_id(said)
+        if job is not None:
+            self._unlisted[job] = time.monotonic()
+        elif not re.search(r"\d", said):
             raise CommandError(f"it named no job in {said.strip()!r}")
-        job = f"{found[1]}.0" if is_htcondor else found[1]
-        self._submitted[job] = time.monotonic()
         return job
 
-    def states(self) -> dict[str, State] | None:
-        """The user's jobs, by id. None if the system does not say."""
+    def states(self, jobs: Collection[JobId]) -> dict[JobId, State]:
+        """The state of each of these jobs, except where its server does not answer."""
         recent = time.monotonic() - self._dialect.lag_seconds
-        try:
-            listing = self._dialect.listing.format(user=shlex.quote(getpass.getuser()))
-            said = _run([*shlex.split(listing), *self._server()])
-            rows = re.findall(r"^ *(\d+(?:\.\d+(?= ))?)\S*[ \t]+(\S.*)$", said, re.MULTILINE)
-            listed = {job: self._dialect.state(rest.split()) for job, rest in rows}
-        except (CommandError, LookupError, OSError) as error:
-            if "No unfinished job found" not in str(error):  # which is LSF's empty list
-                return None
-            listed = {}
-        self._submitted = {
-            job: when
-            for job, when in self._submitted.items()
-            if when > recent and job not in listed
-        }
-        return dict.fromkeys(self._submitted, SUBMITTED) | listed
+        self._unlisted = {job: when for job, when in self._unlisted.items() if when > recent}
+        listings = {server: self._listing(server) for server in {job.server for job in jobs}}
+        states = {}
+        for job in jobs:
+            if (listing := listings[job.server]) is None:
+                continue
+            if job.number in listing:
+                self._unlisted.pop(job, None)
+                with suppress(IndexError):  # a line of another form tells nothing
+                    states[job] = self._dialect.state(listing[job.number].split())
+            else:
+                states[job] = SUBMITTED if job in self._unlisted else ENDED
+        return states
 
-    def cancel(self, jobs: list[str]) -> None:
-        def cancel_one(job: str) -> None:
-            command = [*shlex.split(self._job.cancel_command), job]
+    def cancel(self, jobs: Collection[JobId]) -> None:
+        """Cancel these jobs. One that has ended already is no error."""
+
+        def cancel_one(job: JobId) -> None:
+            command = self._command_about(job, self._job.cancel_command)
             try:
                 _run(command)
             except CommandError as error:
@@ -178,16 +224,53 @@ class BatchSystem:
         with ThreadPoolExecutor(16) as threads:
             list(threads.map(cancel_one, jobs))
 
-    def _server(self) -> list[str]:
-        """The arguments that list the jobs of the server they go to, if it is not the default."""
-        if found := re.search(r"^#PBS -q \S*(@\S+)", self._job.job_script(), re.MULTILINE):
-            return [found[1]]
-        flags = {"-name": "-name", "-remote": "-name", "-pool": "-pool"}  # of HTCondor
-        pairs = zip(self._submit, self._submit[1:], strict=False)
-        return [word for flag, value in pairs if flag in flags for word in (flags[flag], value)]
+    def details(self, job: JobId) -> str:
+        """The command with which a person can learn more about a job."""
+        return shlex.join(self._command_about(job, self._dialect.details))
+
+    def _read_id(self, said: str) -> JobId | None:
+        """The one job that an answer names. A site's banner around it may hold other numbers."""
+        lines = [line.strip() for line in said.splitlines() if line.strip()]
+        found = [match for line in lines if (match := re.search(self._dialect.accepted, line))]
+        if not found and lines and re.fullmatch(self._dialect.terse, lines[-1]):
+            found = [match for line in lines if (match := re.fullmatch(self._dialect.terse, line))]
+        jobs = {self._id_of(match["number"], match.groupdict().get("place")) for match in found}
+        return jobs.pop() if len(jobs) == 1 else None
+
+    def _id_of(self, number: str, place: str | None) -> JobId:
+        """A job's id, with the server that it went to if that is not the default one."""
+        if self._kind == "slurm" and place:
+            return JobId(number, number, (f"--clusters={place}",))
+        if self._kind == "pbs" and (queue := _PBS_QUEUE.search(self._job.job_script())):
+            return JobId(number, f"{number}{place or ''}{queue['server']}", (queue["server"],))
+        if self._kind == "htcondor":
+            server: list[str] = []
+            for flag, value in itertools.pairwise(self._submit):
+                if flag in _HTCONDOR_SERVER_FLAGS:
+                    server += [_HTCONDOR_SERVER_FLAGS[flag], value]
+            return JobId(f"{number}.0", f"{number}.0", tuple(server))
+        return JobId(number, number)
+
+    def _command_about(self, job: JobId, command: str) -> list[str]:
+        program, *arguments = shlex.split(command)
+        is_server_named = self._kind == "pbs" or {"-name", "-pool"} & set(arguments)
+        if is_server_named:  # in PBS's own id, or in the user's cancel_command_extra
+            return [program, *arguments, job.name]
+        return [program, *job.server, *arguments, job.name]
+
+    def _listing(self, server: tuple[str, ...]) -> dict[str, str] | None:
+        """The rest of each job's line, by its number. None if the server does not answer."""
+        try:
+            command = self._dialect.listing.format(user=shlex.quote(getpass.getuser()))
+            said = _run([*shlex.split(command), *server])
+        except (CommandError, KeyError, OSError) as error:  # the last two: a user with no name
+            is_empty = "No unfinished job found" in str(error)  # which LSF counts as an error
+            return {} if is_empty else None
+        return dict(_LISTED_JOB.findall(said))
 
 
 def _run(command: list[str], text: str = "") -> str:
+    """What a command prints, given `text` as its input. Raises `CommandError` if it fails."""
     # A user's defaults, such as SQUEUE_PARTITION, would hide jobs from squeue and scancel.
     filters = ("SQUEUE_", "SCANCEL_")
     try:

@@ -33,7 +33,7 @@ _LOST = "the connection to the Dask scheduler was lost."
 
 
 class Cluster(Workers):
-    """Subclasses that start their own workers also replace them, in `tend`."""
+    """The workers behind a Dask client. A subclass that starts its own replaces them in `tend`."""
 
     default_timeout = 600.0  # seconds without any worker
     cores: int | None = None  # of this machine, if the workers have it to themselves
@@ -52,7 +52,7 @@ class Cluster(Workers):
         return internals.worker_census(self.client)
 
     def tend(self, demand: Demand) -> bool:
-        """Called about twice a second. Says whether any worker is there."""
+        """Update the list of workers, and say whether there is any. Call this twice a second."""
         if self.client.status != "running":
             raise DcavityError(_LOST)
         with suppress(CommClosedError):  # one connection may break; the next call opens another
@@ -83,8 +83,10 @@ class Cluster(Workers):
         """Refuse workers that lack this Python, this dcavity, or the memory for a sample."""
         limits = _ask(self.client, internals.memory_of, workers=require_same_software(self.client))
         for address, (limit, fraction, threads) in limits.items():
-            usable = max((limit or 0) * fraction - PROCESS_BYTES, 0) / threads
-            if limit and demand.memory > usable:
+            if not limit:
+                continue
+            usable = max(limit * fraction - PROCESS_BYTES, 0) / threads
+            if demand.memory > usable:
                 raise InputError(
                     f"one sample needs {format_bytes(demand.memory)}, but worker {address} has "
                     f"{format_bytes(limit / threads)} for each thread, of which a sample can use "

@@ -8,6 +8,7 @@ import difflib
 import inspect
 import ipaddress
 import os
+import re
 import shlex
 import signal
 import socket
@@ -25,7 +26,7 @@ import psutil
 from dcavity.errors import InputError
 from dcavity.resources import format_bytes
 from dcavity.runner.backends.cluster import LOOPBACK, PROCESS_BYTES
-from dcavity.runner.backends.internals import NANNY_LIMIT
+from dcavity.runner.backends.internals import usable_fraction
 from dcavity.runner.worker import ONE_THREAD
 from dcavity.store.files import Location
 
@@ -36,6 +37,8 @@ _FIXED_KEYS = {"self", "scheduler", "name", "security", "protocol", "config_name
 # The lists that dcavity adds to, and the former names that dask-jobqueue still takes for them.
 _EXTENDED_KEYS = {"worker_extra_args": "extra", "job_script_prologue": "env_extra"}
 _PLACING_FLAGS = ("--host", "--interface", "--listen-address")
+# A directive that names a log file, which dask-jobqueue leaves unquoted. HTCondor needs no quotes.
+_LOG_DIRECTIVE = re.compile(r"""^(#\S+ -[eo] )([^"'].*(?:/|\.err|\.out))$""", re.MULTILINE)
 
 Settings = dict[str, Any]
 
@@ -63,7 +66,7 @@ class ClusterFile:
         """Whether the scheduler's host is one that no other machine can reach."""
         try:
             host = self.scheduler_options["host"].strip("[]")
-            [(*_, address), *_] = socket.getaddrinfo(host, None)
+            _family, _type, _protocol, _name, address = socket.getaddrinfo(host, None)[0]
         except (KeyError, OSError, UnicodeError):  # the scheduler will say what is wrong with it
             return False
         return ipaddress.ip_address(address[0]).is_loopback
@@ -91,18 +94,22 @@ class ClusterFile:
             f"export {' '.join(f'{name}={value}' for name, value in ONE_THREAD.items())}",
         ]
         try:
-            return self.job_class(address, name=name, protocol="tls://", **options)
+            job = self.job_class(address, name=name, protocol="tls://", **options)
         except (TypeError, ValueError, KeyError, OSError, ZeroDivisionError) as error:
             raise InputError(f"{self.path}: {str(error).splitlines()[0]}") from None
+        if job.job_header and " " in (options["log_directory"] or ""):
+            job.job_header = _LOG_DIRECTIVE.sub(r'\1"\2"', job.job_header)
+        return job
 
     def example_job(self) -> Any:
         """A job with placeholders for the scheduler."""
         return self.job("tls://SCHEDULER:PORT", "job-0", self.shared_temp_directory / "CREDENTIALS")
 
     def require_memory(self, sample_bytes: int) -> None:
+        """Raise `InputError` unless each thread of a worker has room for one such sample."""
         job = self.example_job()
         each = job.worker_memory // job.worker_processes
-        usable = (self.options["nanny"] and dask.config.get(NANNY_LIMIT)) or 1
+        usable = usable_fraction(has_nanny=self.options["nanny"])
         needed = (sample_bytes * job.worker_process_threads + PROCESS_BYTES) / usable
         if needed > each:
             raise InputError(
@@ -112,6 +119,7 @@ class ClusterFile:
 
 
 def read_cluster_file(location: Location) -> ClusterFile:
+    """Read and check a cluster file, and fill its gaps from the site's Dask configuration."""
     path = Path(location)
     try:
         settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -141,14 +149,19 @@ def read_cluster_file(location: Location) -> ClusterFile:
 
 
 def _job_options(path: Path, settings: Settings, site: Settings) -> Settings:
-    """The file's settings of a job, with those of the site's that dcavity reads or changes.
+    """The options of a job: the file's, and the site's where dcavity must read or change them.
 
     dask-jobqueue finds the site's other settings by itself.
     """
 
     def chosen(*names: str) -> Any:
-        source = settings if any(name in settings for name in names) else site
-        return next(filter(None, map(source.get, names)), source.get(names[0]))
+        """A setting under any of its names: the file's, or else the site's."""
+        is_in_file = any(name in settings for name in names)
+        source = settings if is_in_file else site
+        for name in names:
+            if source.get(name):
+                return source[name]
+        return source.get(names[0])
 
     options = {key: value for key, value in settings.items() if key not in _OWN_KEYS}
     for key, former in _EXTENDED_KEYS.items():
@@ -167,14 +180,23 @@ def _job_options(path: Path, settings: Settings, site: Settings) -> Settings:
 
     # Only nannies can start several workers from one command. Without, one worker has threads.
     has_nanny = options.get("nanny", True) and "--no-nanny" not in options["worker_extra_args"]
-    sites_processes = "cores" not in settings and site.get("processes")  # they suit its cores
     options["nanny"] = has_nanny
-    options.setdefault("processes", (sites_processes or cores) if has_nanny else 1)
+    if not has_nanny:
+        options.setdefault("processes", 1)
+    elif "cores" in settings:
+        options.setdefault("processes", cores)
+    else:  # the site's number of processes suits only its own cores
+        options.setdefault("processes", site.get("processes") or cores)
     if not has_nanny and options["processes"] != 1:
         raise InputError(f"{path}: several processes need a nanny. Remove nanny or processes.")
 
-    options["log_directory"] = _expanded(logs) if (logs := chosen("log_directory")) else None
-    options["python"] = chosen("python") or shlex.quote(sys.executable)
+    logs, scratch = chosen("log_directory"), chosen("local_directory")
+    options["log_directory"] = _expanded(logs) if logs else None
+    if scratch:
+        options["local_directory"] = _one_word(scratch)
+    python = str(chosen("python") or shlex.quote(sys.executable))
+    # It may also be a command of several words, as one that enters a container.
+    options["python"] = _one_word(python) if Path(_expanded(python)).is_file() else python
     is_named = site.get("name") not in (None, "dask-worker")  # which is dask-jobqueue's default
     options.setdefault("job_name", site["name"] if is_named else "dcavity")
     return options
@@ -188,7 +210,11 @@ def _listening(settings: Settings, site: Settings) -> Settings:
         sources.append({"interface": site["interface"]})
 
     def first(*keys: str) -> Settings:
-        return next(({key: each[key]} for each in sources for key in keys if each.get(key)), {})
+        for source in sources:
+            for key in keys:
+                if source.get(key):
+                    return {key: source[key]}
+        return {}
 
     return first("host", "interface") | first("port")
 
@@ -198,7 +224,14 @@ def _expanded(folder: str) -> str:
     return os.path.expanduser(os.path.expandvars(folder))  # noqa: PTH111
 
 
+def _one_word(path: str) -> str:
+    """A path with its spaces escaped for the job's shell, which still expands ~ and $TMPDIR."""
+    is_shell_code = any(mark in path for mark in ("'", '"', "\\", "`", "$("))
+    return path if is_shell_code else path.replace(" ", "\\ ")
+
+
 def _job_class(kind: str) -> Any:
+    """The class with which dask-jobqueue renders a job script for this kind of system."""
     handler = signal.getsignal(signal.SIGINT)
     try:
         import cryptography  # noqa: F401
@@ -243,6 +276,7 @@ def _check_keys(path: Path, settings: Settings, job_class: Any) -> None:
 
 
 def _job_range(path: Path, jobs: Any) -> tuple[int, int]:
+    """The least and the greatest number of jobs that the setting `jobs` allows."""
     match jobs:
         case int() if jobs >= 1:
             return jobs, jobs

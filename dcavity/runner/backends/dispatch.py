@@ -121,6 +121,7 @@ class Dispatcher:
                 next_tick = time.monotonic() + _TICK_SECONDS
 
     def _tick(self) -> None:
+        """Look after the cluster, show progress, write what is due, and watch for a stall."""
         self._cluster.tend(self._run.demand())
         solves = [task for task in self._pending.values() if not task.is_write]
         running = self._workload.running
@@ -148,11 +149,9 @@ class Dispatcher:
                 self._send_again(task, task.deaths)
 
     def _fill(self) -> None:
+        """Submit further chunks, until the cluster has enough to do."""
         threads = self._cluster.threads
-        window = TASKS_PER_THREAD * threads
-        while len(self._pending) - self._solving < window and (
-            self._solving < window or self._should_show_more()
-        ):
+        while self._has_room(TASKS_PER_THREAD * threads):
             if (item := next(self._chunks, None)) is None:
                 return
             rank, (chunk, indices) = item
@@ -162,10 +161,16 @@ class Dispatcher:
                 self._solve(_Work(chunk, rank, seconds), groups)
             self._unsent -= len(indices)
 
-    def _should_show_more(self) -> bool:
-        """An adaptive cluster grows until it can finish the tasks in sight in a set time."""
+    def _has_room(self, window: int) -> bool:
+        """Whether to submit another chunk, when `window` tasks keep the cluster busy."""
+        writing = len(self._pending) - self._solving
+        if writing >= window:
+            return False
+        if self._solving < window:
+            return True
         if not (self._cluster.may_grow and self._workload.timed):
             return False
+        # An adaptive cluster grows until it can finish the tasks in sight in a set time.
         enough = _GROWTH * self._target_seconds * self._cluster.threads
         return self._solving_seconds < enough and self._solving < _MAX_SHOWN_TASKS
 
@@ -186,6 +191,7 @@ class Dispatcher:
             self._watch(future, _Task(work, indices, False, deaths))
 
     def _write_if_due(self, work: _Work) -> None:
+        """Write a chunk once it is solved, or the solved part of one that takes long."""
         is_early = work.solving and time.monotonic() - work.since <= worker.WRITE_AFTER_SECONDS
         if work.is_writing or is_early or not work.solved:
             return
@@ -207,16 +213,21 @@ class Dispatcher:
         future.add_done_callback(self._settled.put)
 
     def _settle(self, future: Future) -> None:
+        """Take in a task that has ended, well or badly."""
         if future not in self._pending:
             return
         task, status = self._pending[future], future.status
         if status == "cancelled":
             raise DcavityError("the run's tasks were cancelled on the scheduler.")
+        if status not in ("finished", "error"):
+            self._unsettled.append(future)
+            return
+        error = report = None
         try:
-            if status not in ("finished", "error"):
-                raise TimeoutError
-            error = future.exception(_TICK_SECONDS) if status == "error" else None
-            report = future.result(_TICK_SECONDS * 10) if task.is_write and not error else None
+            if status == "error":
+                error = future.exception(_TICK_SECONDS)
+            if task.is_write and not error:
+                report = future.result(_TICK_SECONDS * 10)
         except (TimeoutError, KilledWorker):
             self._unsettled.append(future)
             return
@@ -273,8 +284,9 @@ class Dispatcher:
             if work.lost_writes > _MAX_LOST_WRITES:
                 raise DcavityError("workers keep failing before they can write their samples.")
         if work.chunk.point not in self._abandoned:
-            is_single = deaths or task.is_write
-            self._solve(work, [[index] for index in indices] if is_single else [indices], deaths)
+            is_one_by_one = deaths > 0 or task.is_write
+            groups = [[index] for index in indices] if is_one_by_one else [indices]
+            self._solve(work, groups, deaths)
 
     def _abandon(self, point: Point) -> None:
         self._run.abandon(point)
@@ -286,5 +298,5 @@ class Dispatcher:
 
 
 def threads_per_sample(fractions: dict[Point, float], cores: int) -> dict[Point, int]:
-    """A sample gets as large a part of the cores as it is of the work."""
-    return {point: math.ceil(cores * fraction - 1e-6) or 1 for point, fraction in fractions.items()}
+    """The threads of a sample at each point: as large a part of the cores as it is of the work."""
+    return {point: max(1, math.ceil(cores * part - 1e-6)) for point, part in fractions.items()}

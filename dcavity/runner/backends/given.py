@@ -20,6 +20,8 @@ _CONNECT_SECONDS = 15.0
 
 
 class GivenCluster(Cluster):
+    """Workers that someone else starts, and may add to."""
+
     may_grow = True
 
 
@@ -49,7 +51,7 @@ class GivenClient(Backend):
 
 
 class GivenScheduler(Backend):
-    """A scheduler's address, or its scheduler file."""
+    """A cluster that is reached by its scheduler's address or scheduler file."""
 
     def __init__(self, scheduler: str, timeout: float | None) -> None:
         self._scheduler, self._timeout = scheduler, timeout

@@ -15,6 +15,8 @@ from dcavity.store.chunks import Point
 
 
 class InProcess(Backend, Workers):
+    """This process as the only worker."""
+
     is_local = True
 
     def accept(self, experiment: Experiment) -> Experiment:

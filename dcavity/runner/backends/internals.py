@@ -13,8 +13,6 @@ from distributed import Client, Scheduler, SchedulerPlugin, Worker
 
 from dcavity.runner.backends.tls import isolate_tls_errors
 
-NANNY_LIMIT = "distributed.worker.memory.terminate"  # the fraction of memory at which it kills
-
 
 class WorkerState(NamedTuple):
     """A worker as its scheduler sees it."""
@@ -65,9 +63,16 @@ def threads_of(worker: Worker) -> int:
     return worker.state.nthreads
 
 
+def usable_fraction(*, has_nanny: bool) -> float:
+    """The fraction of its memory limit at which a worker is killed."""
+    if not has_nanny:
+        return 1
+    return dask.config.get("distributed.worker.memory.terminate") or 1  # it may be switched off
+
+
 def memory_of(dask_worker: Worker) -> tuple[int | None, float, int]:
     """A worker's memory limit, the fraction of it at which it is killed, and its threads."""
-    fraction = (dask_worker.nanny and dask.config.get(NANNY_LIMIT)) or 1
+    fraction = usable_fraction(has_nanny=bool(dask_worker.nanny))
     return dask_worker.memory_manager.memory_limit, fraction, threads_of(dask_worker)
 
 
@@ -90,10 +95,9 @@ _REMOVALS: set[asyncio.Task[Any]] = set()  # the event loop holds its tasks only
 
 def remove_plugins(name: str, dask_scheduler: Scheduler) -> None:
     """Remove a `PluginOwner` and its worker plugin, without waiting for a worker that is stuck."""
-
     dask_scheduler.remove_plugin(name)
     dask_scheduler.worker_plugins.pop(name, None)
-    # Its `unregister_worker_plugin` would log a traceback for each worker that has just left.
+    # The scheduler's `unregister_worker_plugin` would log a traceback for each worker that left.
     removal = dask_scheduler.broadcast(msg={"op": "plugin-remove", "name": name}, on_error="ignore")
     _REMOVALS.add(task := asyncio.create_task(removal))
     task.add_done_callback(_REMOVALS.discard)

@@ -57,6 +57,8 @@ _Process = Forked | subprocess.Popen[bytes]
 
 
 class Local(Backend):
+    """Worker processes on this machine, which the run starts and ends."""
+
     is_local = True
 
     def __init__(self, workers: int | None, *, dashboard: bool, timeout: float | None) -> None:
@@ -107,6 +109,8 @@ class Local(Backend):
 
 
 class LocalCluster(Cluster):
+    """Local workers that are running. One that dies or freezes is replaced."""
+
     def __init__(
         self,
         client: Client,

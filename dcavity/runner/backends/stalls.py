@@ -20,6 +20,13 @@ _SLOW_SAMPLE_FACTOR = 20
 _LONGEST_TICK_SECONDS = 5.0  # after a longer one, it was this process that stood still
 
 
+class _Activity(NamedTuple):
+    """What a worker's last heartbeat said of the run."""
+
+    running: list[Any]  # the keys of the tasks under way
+    is_computing: bool  # whether they use a processor
+
+
 class _Cause(NamedTuple):
     words: str  # what is wrong, and the remedy
     patience: float  # the seconds after which to give up
@@ -37,7 +44,7 @@ class Watchdog:
         self._ticked = time.monotonic()
         self.store_error = ""  # the latest since the last progress
         self.seconds = 0.0  # since the last progress
-        self._hopeless_seconds = 0.0
+        self._hopeless_seconds = 0.0  # of those, with a cause that waiting will not mend
         self._has_warned = False
 
     def note_progress(self) -> None:
@@ -53,35 +60,38 @@ class Watchdog:
             return
         cause = self._cause(workers, sample_seconds)
         self.seconds += step
-        self._hopeless_seconds = self._hopeless_seconds + step if cause.patience < math.inf else 0
-        said = f"o sample has finished for {self.seconds:.0f} s: {cause.words}"
+        if cause.patience < math.inf:
+            self._hopeless_seconds += step
+        else:
+            self._hopeless_seconds = 0.0
         due = max(min(_EXPLAIN_AFTER_SECONDS, cause.patience / 2), cause.is_usual_for)
         if self.seconds > due and not self._has_warned:
             self._has_warned = True
-            logger.warning("N%s", said)
+            logger.warning("No sample has finished for %.0f s: %s", self.seconds, cause.words)
         # What is known of a worker is as old as its last heartbeat.
         age = max((worker.silent_seconds for worker in workers if worker.tasks), default=0.0)
         if self._hopeless_seconds - min(age, _SILENT_SECONDS) > cause.patience:
-            raise DcavityError(f"n{said}")
+            raise DcavityError(f"no sample has finished for {self.seconds:.0f} s: {cause.words}")
 
     def stranded(self, workers: list[WorkerState]) -> list[Any]:
         """The keys of tasks that wait on a paused worker, while another could run them."""
         if all(worker.is_paused for worker in workers):
             return []
         paused = [worker for worker in workers if worker.is_paused]
-        return [key for each in paused for key in each.tasks if key not in self._activity(each)[0]]
+        return [key for w in paused for key in w.tasks if key not in self._activity(w).running]
 
-    def _activity(self, worker: WorkerState) -> tuple[list[Any], bool]:
-        return worker.metrics.get(self._run, ([], False))
+    def _activity(self, worker: WorkerState) -> _Activity:
+        return _Activity(*worker.metrics.get(self._run, ([], False)))
 
     def _cause(self, workers: list[WorkerState], sample_seconds: float) -> _Cause:
+        """The likeliest reason why no sample finishes."""
         patience = self._timeout or _PATIENCE_SECONDS
         slow = max(_SLOW_SAMPLE_SECONDS, _SLOW_SAMPLE_FACTOR * sample_seconds)
         silent = [w for w in workers if w.tasks and w.silent_seconds > _SILENT_SECONDS]
-        running = [w for w in workers if self._activity(w)[0] and w not in silent]
+        running = [w for w in workers if self._activity(w).running and w not in silent]
         if self.store_error:
             return _Cause(f"{self.store_error} Check the file system or the service.", patience)
-        if computing := [w for w in running if self._activity(w)[1]]:
+        if computing := [w for w in running if self._activity(w).is_computing]:
             words = (
                 f"worker {computing[0].address} is still computing one that should take about "
                 f"{sample_seconds:.2g} s. If it is caught in a loop, press Ctrl-C."

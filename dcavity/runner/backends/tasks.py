@@ -173,7 +173,7 @@ def _patiently(action: Callable[[], _T]) -> _T:
 
 
 def _require_visible(files: Files, key: str) -> None:
-    """Only a store that stays absent or forbidden is bad input. Any other error may pass."""
+    """Raise unless a file can be read. Only one that stays absent or forbidden is bad input."""
 
     def read() -> None:
         if files.read(key) is None:  # a file server may show a new file late
@@ -207,6 +207,7 @@ def check(run: str, dask_worker: Worker) -> None:
 
 
 def solve(indices: Sequence[int], *, order: Order) -> Solved:
+    """The task that solves some samples of one chunk."""
     worker, threads = get_worker(), order.threads
     if not order.owns_machine:
         threads = min(threads, internals.threads_of(worker))
@@ -237,6 +238,7 @@ def solve_suspect(indices: Sequence[int], *, order: Order) -> Solved:
 
 
 def write(solved: Sequence[Solved], *, run: str, chunk: Chunk) -> Report:
+    """The task that writes solved samples into their chunk of the store."""
     with _working(run) as assignment:
         report = _patiently(lambda: assignment.write(chunk, solved))
         return report._replace(has_locks=_patiently(assignment.store.files.has_locks))
