@@ -4,14 +4,19 @@ METIS holds the GIL and is deaf to Ctrl-C, so for a large graph this file runs a
 own. In this process, the GIL is what keeps two threads off METIS's one random stream.
 """
 
+import importlib.util
 import os
 import subprocess
 import sys
 
 import numpy as np
-import pymetis
 
 _BRIEF_ENTRIES = 400_000  # about half a second
+
+
+def has_metis() -> bool:
+    """Whether pymetis is installed. It is a dependency only where it needs no compiler."""
+    return importlib.util.find_spec("pymetis") is not None
 
 
 def nested_dissection(first: np.ndarray, neighbour: np.ndarray) -> np.ndarray:
@@ -31,6 +36,8 @@ def nested_dissection(first: np.ndarray, neighbour: np.ndarray) -> np.ndarray:
 
 
 def _dissect(first: np.ndarray, neighbour: np.ndarray) -> np.ndarray:
+    import pymetis
+
     index = pymetis.zero_copy_dtype()
     graph = pymetis.CSRAdjacency(first.astype(index), neighbour.astype(index))
     return np.array(pymetis.nested_dissection(graph)[0], np.int64)

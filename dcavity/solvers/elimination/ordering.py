@@ -5,6 +5,8 @@ its parent in the elimination tree (Liu 1990), which gives the shape in nearly l
 full L is.
 """
 
+import functools
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from scipy.sparse.linalg import spilu
 
 from dcavity.errors import DcavityError
 from dcavity.operators import Operator
-from dcavity.solvers.elimination.dissection import nested_dissection
+from dcavity.solvers.elimination.dissection import has_metis, nested_dissection
 from dcavity.solvers.elimination.graph import build_graph, neighbours
 from dcavity.solvers.jit.compiled import kernel
 
@@ -21,6 +23,8 @@ from dcavity.solvers.jit.compiled import kernel
 _FEW_ENTRIES = 30_000
 # Products for each entry of the matrix, from which on a second opinion is worth its time.
 _MUCH_WORK = 500
+# Without METIS, a graph with this many entries or products takes seconds longer.
+_SLOW_ENTRIES, _SLOW_PRODUCTS = 10**6, 10**8
 _SHORTEST = 32  # rows. Single real columns have a path of their own, which is quicker below this
 _WIDEST = 24  # columns: a square block of them, and a strip of another, stay in the cache
 _PADDING = 0.05  # the fraction of explicit zeros that a column may take on to join a panel
@@ -70,6 +74,13 @@ def order_panels(operator: Operator) -> Panels:
     if not core.size:
         return panels_for(core)
     pattern = graph.weights[core][:, core] if leaves.size else graph.weights
+    if not has_metis():
+        if pattern.nnz > _SLOW_ENTRIES:
+            _recommend_metis()
+        panels = panels_for(_minimum_degree(pattern))
+        if panels.products > _SLOW_PRODUCTS:
+            _recommend_metis()
+        return panels
     tried = [panels_for(_minimum_degree(pattern))] if pattern.nnz <= _FEW_ENTRIES else []
     if tried and tried[0].products <= _MUCH_WORK * pattern.nnz:
         return tried[0]
@@ -78,6 +89,15 @@ def order_panels(operator: Operator) -> Panels:
     except OSError as error:
         raise DcavityError(f"the nodes could not be ordered for elimination. {error}") from None
     return min(tried, key=lambda panels: panels.products)._replace(dissected=pattern.nnz)
+
+
+@functools.cache  # once for each process
+def _recommend_metis() -> None:
+    logging.getLogger("dcavity").warning(
+        "pymetis is not installed, so elimination orders the nodes by minimum degree. The result "
+        "is as exact, but on a graph this large it can take several times as long. To get the "
+        "better order, `pip install pymetis`, which may need a C++ compiler."
+    )
 
 
 def _minimum_degree(pattern: sp.csr_array) -> np.ndarray:

@@ -55,6 +55,7 @@ def test_a_forest_gains_no_edges():
 
 
 def test_metis_gives_one_order_in_any_thread_or_process(monkeypatch):
+    pytest.importorskip("pymetis")
     links = graph.neighbours(lattice(30, 30))
     with ThreadPoolExecutor(2) as pool:
         orders = list(pool.map(lambda _: dissection.nested_dissection(*links), range(4)))
