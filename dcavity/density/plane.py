@@ -147,7 +147,7 @@ def _outline(components: Components, request: PlaneRequest) -> np.ndarray:
     points = [components.eigenvalues(known)]
     points += [ritz_values(components.block(k), rng) for k in range(known, components.count)]
     if request.epsilon:  # it spreads a matrix that is far from normal beyond its eigenvalues
-        points.append(ritz_values(components.given, rng))
+        points += [ritz_values(components.given, rng, steps) for steps in (4, 12, 36)]
     return np.concatenate(points)
 
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from dcavity.solvers.groups import count_threads, solve_groups
 from dcavity.solvers.plane.cells import ON_EDGE
+from dcavity.solvers.plane.contours import pole, pole_counts
 from dcavity.solvers.plane.graph import Points, build_graph
 from dcavity.solvers.plane.request import PlaneRequest
 from dcavity.solvers.request import Arrays, Progress, Request
@@ -20,6 +21,8 @@ _LEAST_ETA = 1e-60  # below it, squares of messages would overflow
 _CHANGE, _WIDEST = 200.0, 0.1
 # Eigenvalues gather on lines of symmetry. Points keep this fraction of a cell away from those.
 _CLEARANCE = 0.02
+_PEAKS, _PEAK_NODES = 8, 0.02  # the most peaks, and the least fraction of the diagonal at each
+_PEAK_RADIUS = 0.05  # of a cell
 _BRIEF = 10**7  # links × points, below which a call of the kernel is over before Ctrl-C is missed
 
 
@@ -46,6 +49,30 @@ class CavityField:
         self.narrowest = min(np.diff(self.x).min(), np.diff(self.y).min())
         module = import_module(f"dcavity.solvers.plane.{request.engine}_engine")
         self.engine: Any = module.Engine(graph)
+        self.peaks: list[tuple[complex, float, float]] = []  # places, their η and their weights
+
+    def take_out_peaks(self) -> np.ndarray:
+        """The counts of the Dirac peaks at the commonest values on the diagonal, in closed form.
+
+        From now on g lacks their poles, and is smoother. What it lacks is in these counts, so the
+        weights need not be accurate.
+        """
+        graph, counts = self.graph, np.zeros((self.y.size - 1, self.x.size - 1))
+        values, repeats = np.unique(graph.diagonal, return_counts=True)
+        commonest = np.argsort(-repeats, stable=True)[:_PEAKS]
+        for place in values[commonest[repeats[commonest] >= _PEAK_NODES * graph.nodes]].tolist():
+            cell = min(_cell_size(self.x, place.real), _cell_size(self.y, place.imag), 1.0)
+            if self.eta > cell:
+                continue
+            # This η shares a peak on an edge equally, although rounding has moved the edge.
+            eta = max(self.eta, ON_EDGE * cell)
+            around = _PEAK_RADIUS * cell * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
+            g = self(graph.centre + graph.unit * (place + around))[0] * graph.unit
+            weight = float(np.mean(g / pole(around, eta)).real)
+            if 0 < weight < 2 * graph.nodes:  # and so not NaN
+                self.peaks.append((place, eta, weight))
+                counts += weight * pole_counts(place, eta, self.x, self.y)
+        return counts
 
     def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = (z - self.graph.centre) / self.graph.unit
@@ -64,7 +91,10 @@ class CavityField:
         keys = np.round(z / (1e-9 * self.narrowest))
         _, first, source = np.unique(keys, return_index=True, return_inverse=True)
         g, sweeps = self._solve(self._points(z[first], np.minimum(width, height)[first]))
-        g = g[source] * (self.graph.nodes / self.graph.unit)
+        g = g[source] * self.graph.nodes
+        for place, eta, weight in self.peaks:
+            g -= weight * pole(z - place, eta)
+        g /= self.graph.unit
         return sign_u * g.real + 1j * (sign_v * g.imag), sweeps[source]
 
     def _folded(self, place: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,6 +131,6 @@ class CavityField:
         return found["rho"] + 1j * found["imag"], found["sweeps"]
 
 
-def _cell_size(edges: np.ndarray, place: np.ndarray) -> np.ndarray:
+def _cell_size(edges: np.ndarray, place: Any) -> Any:
     """The size of the cells around each place."""
     return np.interp(place, (edges[:-1] + edges[1:]) / 2, np.diff(edges))

@@ -65,7 +65,7 @@ class Components:
         self.count, labels = csgraph.connected_components(_pattern(matrix), connection="strong")
         sizes = np.bincount(labels)
         order = np.lexsort((labels, sizes[labels]))
-        position = np.empty(self.size, matrix.indices.dtype)
+        position = np.empty(self.size, np.int32)
         position[order] = np.arange(self.size)
         entries = matrix.tocoo()
         inside = labels[entries.row] == labels[entries.col]
@@ -102,31 +102,29 @@ class Components:
     def balanced(self) -> sp.csr_array:
         """A similar matrix, with |A_ij| = |A_ji| wherever a diagonal scaling can achieve that.
 
-        It can on trees and on reversible Markov chains. A long chain with unequal hoppings then
-        keeps its eigenvalues, which rounding would otherwise scatter.
+        It can on reversible Markov chains, and on every edge that lies on no loop. A long chain
+        with unequal hoppings then keeps its eigenvalues, which rounding would otherwise scatter.
         """
-        given, reverse = self.given, self.given.T.tocsr()
-        one_way = (_pattern(given) - _pattern(reverse)).tocoo()
-        is_two_way = np.ones(self.count, bool)
-        is_two_way[self.labels[one_way.row]] = False
-        nodes = np.flatnonzero((is_two_way & (self.sizes > 1))[self.labels])
-        if not nodes.size:
-            return given
-        # These two have the same pattern, so their entries pair up.
-        forth, back = given[nodes][:, nodes], reverse[nodes][:, nodes]
-        labels, rows = self.labels[nodes], np.repeat(np.arange(nodes.size), np.diff(forth.indptr))
-        ratios = (np.log(abs(forth.data)) - np.log(abs(back.data))) / 2
+        given = self.given
+        rows, columns = np.repeat(np.arange(self.size), np.diff(given.indptr)), given.indices
+        forth = abs(given.data)
+        back = abs(given[columns, rows]) if given.nnz else forth
+        ratios = (np.log(np.where(back > 0, back, forth)) - np.log(forth)) / 2
         if not ratios.any():
             return given
-        level = _levels(sp.csr_array((ratios, forth.indices, forth.indptr)), labels)
-        misfit = abs(ratios - level[forth.indices] + level[rows])
-        is_two_way[labels[rows[misfit > _REVERSIBLE * (10 + abs(level[rows]))]]] = False
-        even = np.sign(forth.data) * np.sqrt(abs(forth.data) * abs(back.data))
-        is_changed = is_two_way[labels[rows]] & (ratios != 0)
-        result = given.copy()
-        is_among_nodes = np.repeat(np.isin(np.arange(self.size), nodes), np.diff(given.indptr))
-        result.data[is_among_nodes] = np.where(is_changed, even, forth.data)
-        return result
+        parent = spanning_forest(given, self.labels)[1]
+        is_step = (parent[columns] == rows) & (rows != columns)
+        level = np.zeros(self.size)
+        level[columns[is_step]] = ratios[is_step]
+        level = _sums_from_roots(level, parent)
+        misfit = abs(ratios - level[columns] + level[rows]) / (10 + abs(level[rows]))
+        is_reversible = np.ones(self.count, bool)
+        is_reversible[self.labels[rows[(back == 0) | (misfit > _REVERSIBLE)]]] = False
+        is_free = is_reversible[self.labels[rows]] | _is_bridge(rows, columns, parent)
+        data = np.where(
+            is_free & (ratios != 0), given.data / forth * np.sqrt(forth * back), given.data
+        )
+        return sp.csr_array((data, columns, given.indptr), shape=given.shape)
 
     def eigenvalues_of(self, component: int) -> np.ndarray:
         """The eigenvalues of one component."""
@@ -202,13 +200,30 @@ def spanning_forest(edges: sp.csr_array, labels: np.ndarray) -> tuple[np.ndarray
     return order[1:], parent[:size]
 
 
-def _levels(steps: sp.csr_array, labels: np.ndarray) -> np.ndarray:
-    """The sum of `steps` along a path from its component's root to each node."""
-    parent = spanning_forest(steps, labels)[1]
-    level = steps[parent, np.arange(parent.size)]
+def _sums_from_roots(steps: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """The sum of `steps` over each node and its ancestors, where a root's own step is 0."""
     while (parent != parent[parent]).any():  # each round doubles the length of the paths
-        level, parent = level + level[parent], parent[parent]
-    return level
+        steps, parent = steps + steps[parent], parent[parent]
+    return steps
+
+
+def _is_bridge(rows: np.ndarray, columns: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Whether each entry lies on no loop, given a spanning forest.
+
+    Each entry outside the forest marks its two ends with 64 random bits. The marks below a node
+    cancel only if no such entry leaves its subtree.
+    """
+    size, goes_down, goes_up = parent.size, parent[columns] == rows, parent[rows] == columns
+    is_outside = ~(goes_down | goes_up)
+    bits = np.random.default_rng(0).integers(2**63, size=np.count_nonzero(is_outside))
+    marks = np.zeros(size + 1, np.int64)
+    for ends in (rows, columns):
+        np.bitwise_xor.at(marks, ends[is_outside], bits)
+    above = np.append(np.where(parent == np.arange(size), size, parent), size)
+    while (above < size).any():  # each round doubles the depth that is summed
+        np.bitwise_xor.at(marks, above, marks.copy())
+        above = above[above]
+    return ~is_outside & (marks[np.where(goes_down, columns, rows)] == 0)
 
 
 def _pattern(matrix: sp.csr_array) -> sp.csr_array:

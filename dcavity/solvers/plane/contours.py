@@ -77,9 +77,14 @@ def integrate(
     return Counts(counts, np.max(_sides(most, corners.shape), axis=0), float(error))
 
 
-def pole_counts(pole: complex, eta: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The same integral in closed form, for one eigenvalue: g = z̄ / (|z|² + η²) around `pole`."""
-    x, y = x - pole.real, (y - pole.imag)[:, None]
+def pole(z: np.ndarray, eta: float) -> np.ndarray:
+    """The g of one eigenvalue at 0."""
+    return z.conj() / (abs(z) ** 2 + eta**2)
+
+
+def pole_counts(place: complex, eta: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The integral of a `pole` at `place` around the cells, in closed form."""
+    x, y = x - place.real, (y - place.imag)[:, None]
     across, along = np.hypot(y, eta), np.hypot(x, eta)
     primitive = y / across * np.arctan2(x, across) + x / along * np.arctan2(y, along)
     return np.diff(np.diff(primitive, axis=0), axis=1) / (2 * np.pi)

@@ -82,7 +82,7 @@ def rightmost(rows: int, entries: int, count: int) -> Cost:
     """The cost of the rightmost eigenvalues, whose distances shrink as the matrix grows."""
     if rows <= max(SMALL_FOR_RIGHTMOST, 10 * count):
         return eigenvalues(rows)
-    products = (200 + 10 * count) * rows ** (1 / 3)
+    products = (90 + 6 * count) * rows**0.5
     memory = 8 * rows * (100 + 12 * count) + 60 * entries
     return Cost(products * (PRODUCT + PRODUCT_ITEM * (rows + entries)), memory)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from dcavity.resources import require_memory
 from dcavity.solvers.plane.components import Components, stacked
+from dcavity.solvers.plane.contours import pole
 
 _ENTRIES_PER_CALL = 2**19
 
@@ -35,7 +36,7 @@ class DenseField:
         size = blocks.shape[-1]
         shifted = z[:, None, None, None] * np.eye(size) - blocks
         if size == 1:
-            return (shifted.conj() / (abs(shifted) ** 2 + self.eta**2))[..., 0, 0]
+            return pole(shifted[..., 0, 0], self.eta)
         # The wanted matrix is a block of this one's inverse. M M† would square the condition.
         eta = np.broadcast_to(self.eta * np.eye(size), shifted.shape)
         doubled = np.block([[eta, shifted], [-shifted.conj().swapaxes(-1, -2), eta]])

@@ -10,12 +10,10 @@ from dcavity.resources import available_memory, require_memory
 from dcavity.solvers.plane import contours, costs
 from dcavity.solvers.plane.cavity import CavityField
 from dcavity.solvers.plane.cells import (
-    ON_EDGE,
     cell_areas,
     cell_edges,
     count_in_cells,
     in_grid_order,
-    narrower_side,
 )
 from dcavity.solvers.plane.components import Components
 from dcavity.solvers.plane.contours import Counts, Field
@@ -28,8 +26,6 @@ _QUADRATURE = 2000.0  # its error may be this many times tol, where loops or η 
 # Where g is exact and smooth, the quadrature aims at tol itself, with so much time and points.
 _EXACT_SECONDS, _EXACT_POINTS = 2.0, 10**6
 _EMPTY = 1e-3  # a window with fewer of the eigenvalues is held to the accuracy of this many
-_PEAKS, _PEAK_NODES = 8, 0.02  # the most peaks, and the least fraction of the diagonal at each
-_PEAK_RADIUS = 0.05  # of a cell
 _BYTES_PER_CELL = 2000
 
 
@@ -96,13 +92,16 @@ def _integrated(
     x, y = cell_edges(request.lam), cell_edges(request.lam_imag)
     matrix = components.given if request.epsilon else components.balanced
     fields: list[Field] = []
+    peaks = np.zeros((y.size - 1, x.size - 1))
     points, seconds = costs.extra_points(request), costs.dense_point(components.sizes[is_dense])
     if is_dense.any():
         _require_time(seconds * (request.cells + points))
         fields.append(DenseField(components, is_dense, request.epsilon))
     if is_cavity.any():
         block = _part(matrix, is_cavity[components.labels])
-        fields.append(CavityField(block, request, x, y, report))
+        cavity = CavityField(block, request, x, y, report)
+        fields.append(cavity)
+        peaks = cavity.take_out_peaks()
         seconds += costs.MESSAGE * (block.shape[0] + block.nnz)
 
     def field(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,14 +114,13 @@ def _integrated(
             request.tol,
             max(points, int(min(_EXACT_SECONDS / (seconds + 1e-9), _EXACT_POINTS))),
         )
-    diagonal = matrix.diagonal()[(is_cavity | is_dense)[components.labels]]
-    peaks = _Peaks(field, diagonal, request.epsilon, x, y)
+    nodes = components.sizes[is_cavity | is_dense].sum()
 
     def allowed_error(counts: np.ndarray) -> float:
-        return tolerance * max(np.nansum(counts + peaks.counts), _EMPTY * diagonal.size)
+        return tolerance * max(np.nansum(counts + peaks), _EMPTY * nodes)
 
-    found = contours.integrate(peaks.rest, x, y, allowed_error, points)
-    return found._replace(counts=_not_negative(found.counts + peaks.counts))
+    found = contours.integrate(field, x, y, allowed_error, points)
+    return found._replace(counts=_not_negative(found.counts + peaks))
 
 
 def _part(matrix: sp.csr_array, is_kept: np.ndarray) -> sp.csr_array:
@@ -136,48 +134,6 @@ def _require_time(seconds: float) -> None:
             "with epsilon > 0 the exact method inverts a dense matrix at every point, which would "
             f"take about {seconds / 3600:,.0f} hours here. With epsilon = 0 it diagonalises once."
         )
-
-
-class _Peaks:
-    """The Dirac peaks at the commonest values on the diagonal, and g without their poles.
-
-    Their counts are known in closed form, and the rest is smoother. Whatever is taken out of g
-    comes back in the counts, so the weights need not be accurate.
-    """
-
-    def __init__(
-        self, field: Field, diagonal: np.ndarray, eta: float, x: np.ndarray, y: np.ndarray
-    ) -> None:
-        values, repeats = np.unique(diagonal, return_counts=True)
-        commonest = np.argsort(-repeats, stable=True)[:_PEAKS]
-        places = values[commonest[repeats[commonest] >= _PEAK_NODES * diagonal.size]]
-        self.field, self.counts = field, np.zeros((y.size - 1, x.size - 1))
-        self.poles: list[tuple[complex, float, float]] = []
-        for place in places.astype(complex).tolist():
-            sides = (
-                np.interp(place.real, x, narrower_side(x)),
-                np.interp(place.imag, y, narrower_side(y)),
-            )
-            is_near = x[0] - sides[0] < place.real < x[-1] + sides[0]
-            if not is_near or eta > min(sides):
-                continue
-            # This η shares a peak on an edge equally, although rounding has moved the edge.
-            width = max(eta, ON_EDGE * min(sides))
-            around = _PEAK_RADIUS * max(sides) * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
-            weight = float(np.mean(field(place + around)[0] / _pole(around, width)).real)
-            if weight > 0:  # and so not NaN
-                self.poles.append((place, width, weight))
-                self.counts += weight * contours.pole_counts(place, width, x, y)
-
-    def rest(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        g, sweeps = self.field(z)
-        for place, width, weight in self.poles:
-            g = g - weight * _pole(z - place, width)
-        return g, sweeps
-
-
-def _pole(z: np.ndarray, eta: float) -> np.ndarray:
-    return z.conj() / (abs(z) ** 2 + eta**2)
 
 
 def _not_negative(counts: np.ndarray) -> np.ndarray:

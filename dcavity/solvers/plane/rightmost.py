@@ -51,9 +51,11 @@ def from_the_right(values: np.ndarray) -> np.ndarray:
     return values[np.lexsort((-values.imag, copy, -abs(values.imag), -values.real))]
 
 
-def ritz_values(matrix: sp.csr_array, rng: np.random.Generator) -> np.ndarray:
+def ritz_values(
+    matrix: sp.csr_array, rng: np.random.Generator, steps: int = _PILOT_STEPS
+) -> np.ndarray:
     """The estimates of a short Arnoldi run, which outline the spectrum."""
-    steps = min(_PILOT_STEPS, matrix.shape[0])
+    steps = min(steps, matrix.shape[0])
     basis = np.zeros((steps + 1, matrix.shape[0]), matrix.dtype)
     small = np.zeros((steps + 1, steps), matrix.dtype)
     basis[0] = rng.normal(size=matrix.shape[0])
