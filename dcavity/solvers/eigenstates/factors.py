@@ -22,7 +22,7 @@ from dcavity.solvers.eigenstates.factorisation import STEP_SIZE, Steps, Work
 from dcavity.solvers.eigenstates.fortran import routines
 from dcavity.solvers.eigenstates.fronts import build_fronts, build_tree
 from dcavity.solvers.eigenstates.levels import ROUNDING
-from dcavity.solvers.eigenstates.substitution import substitute
+from dcavity.solvers.eigenstates.substitution import substitute_complex, substitute_real
 from dcavity.solvers.elimination.graph import build_graph
 from dcavity.solvers.elimination.ordering import inverse
 from dcavity.solvers.jit.lanes import LANES, empty_rows
@@ -48,7 +48,7 @@ class Factors(NamedTuple):
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """(H − shift)⁻¹ times each row."""
         is_complex, result = vectors.dtype.kind == "c", np.empty_like(vectors, order="C")
-        parts = 2 if is_complex else 1
+        parts, substitute = (2, substitute_complex) if is_complex else (1, substitute_real)
         z, spare = (empty_rows(self.nodes).ravel()[: self.nodes * parts * LANES] for _ in range(2))
         by_node = z.reshape(self.nodes, parts, LANES)
         scale = self.sizes**-0.5
@@ -57,9 +57,9 @@ class Factors(NamedTuple):
             z[:] = 0
             by_node[self.columns, :, : len(block)] = _as_reals(block).transpose(1, 2, 0)
             for steps in self.steps:
-                substitute[is_complex](steps, z, spare, True)
+                substitute(steps, z, spare, True)
             for steps in reversed(self.steps):
-                substitute[is_complex](steps, z, spare, False)
+                substitute(steps, z, spare, False)
             solved = by_node.take(self.columns, axis=0)[:, :, : len(block)]
             _as_reals(result[start : start + LANES])[:] = solved.transpose(2, 0, 1)
         result *= scale

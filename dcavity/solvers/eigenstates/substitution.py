@@ -2,11 +2,9 @@
 
 BLAS would copy each panel before it multiplies so few vectors. These loops read it once, and so
 take little longer than memory takes to deliver it.
-
-`kind` is None for real numbers and True for complex ones. numba compiles only the branch that fits.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,110 +16,103 @@ from dcavity.solvers.jit.pointers import bare, past
 
 
 @inline
-def _get(kind: Any, z: Any, k: int) -> Any:
-    if kind is None:
-        return real(load(past(z, LANES * k), 0))
-    return load(z, k)
+def _load_real(z: Any, k: int) -> Any:
+    return real(load(past(z, LANES * k), 0))
 
 
 @inline
-def _put(kind: Any, z: Any, k: int, lanes: Any) -> None:
-    if kind is None:
-        exchange(z, k, lanes)
-    else:
-        store(z, k, lanes)
+def _real_times(number: Any, lanes: Any) -> Any:
+    return number * lanes
 
 
 @inline
-def _times(kind: Any, number: Any, lanes: Any) -> Any:
-    if kind is None:
-        return number * lanes
+def _complex_times(number: Any, lanes: Any) -> Any:
     return join(splat(number.real), splat(number.imag)) * lanes
 
 
-@inline
-def _zero(kind: Any) -> Any:
-    if kind is None:
-        return splat(0.0)
-    return join(splat(0.0), splat(0.0))
+def _sweep_for(get: Any, put: Any, times: Any, zero: Any) -> Callable[..., None]:
+    """The loops for one kind of number, given how its lanes are read, written and multiplied."""
+
+    @part
+    def project(a: Any, n: int, columns: int, rows: Any, z: Any, y: Any) -> None:
+        """y = Aᴴ z[rows], for an n × columns matrix A."""
+        whole = columns - columns % 4
+        for j in range(0, whole, 4):
+            column = past(a, j * n)
+            y0 = y1 = y2 = y3 = zero()
+            for i in range(n):
+                x = get(z, rows[i])
+                y0 = y0 + times(column[i].conjugate(), x)
+                y1 = y1 + times(column[n + i].conjugate(), x)
+                y2 = y2 + times(column[2 * n + i].conjugate(), x)
+                y3 = y3 + times(column[3 * n + i].conjugate(), x)
+            put(y, j, y0)
+            put(y, j + 1, y1)
+            put(y, j + 2, y2)
+            put(y, j + 3, y3)
+        for j in range(whole, columns):
+            y0 = zero()
+            for i in range(n):
+                y0 = y0 + times(a[j * n + i].conjugate(), get(z, rows[i]))
+            put(y, j, y0)
+
+    @part
+    def subtract(a: Any, n: int, columns: int, rows: Any, z: Any, y: Any) -> None:
+        """z[rows] −= A y."""
+        whole = columns - columns % 4
+        for j in range(0, whole, 4):
+            column = past(a, j * n)
+            y0, y1, y2, y3 = get(y, j), get(y, j + 1), get(y, j + 2), get(y, j + 3)
+            for i in range(n):
+                x = get(z, rows[i]) - times(column[i], y0) - times(column[n + i], y1)
+                put(z, rows[i], x - times(column[2 * n + i], y2) - times(column[3 * n + i], y3))
+        for j in range(whole, columns):
+            y0 = get(y, j)
+            for i in range(n):
+                put(z, rows[i], get(z, rows[i]) - times(a[j * n + i], y0))
+
+    @part
+    def sweep(steps: Any, lengths: tuple[int, ...], z: Any, y: Any, is_forward: bool) -> None:
+        """One way through a stretch of the factors, in place."""
+        count, rows, q = lengths[0] // STEP_SIZE, steps.rows, steps.values
+        if is_forward:
+            for step in range(count):
+                sizes = past(steps.sizes, STEP_SIZE * step)
+                m, pivots, positive, b = sizes[0], sizes[1], sizes[2], sizes[3]
+                project(q, m, m, rows, z, y)
+                subtract(past(q, m * m), b, pivots, past(rows, m), z, y)
+                for j in range(m):
+                    put(z, rows[j], zero() - get(y, j) if positive <= j < pivots else get(y, j))
+                rows, q = past(rows, m + b), past(q, m * m + b * pivots)
+            return
+        rows, q = past(rows, lengths[1]), past(q, lengths[2])
+        for step in range(count - 1, -1, -1):
+            sizes = past(steps.sizes, STEP_SIZE * step)
+            m, pivots, b = sizes[0], sizes[1], sizes[3]
+            rows, q = past(rows, -m - b), past(q, -m * m - b * pivots)
+            project(past(q, m * m), b, pivots, past(rows, m), z, y)
+            for j in range(m):  # negated, so that subtracting from zero gives Q times it
+                put(y, j, (get(y, j) if j < pivots else zero()) - get(z, rows[j]))
+                put(z, rows[j], zero())
+            subtract(q, m, m, rows, z, y)
+
+    return sweep
 
 
-@part
-def _project(kind: Any, a: Any, n: int, columns: int, rows: Any, z: Any, y: Any) -> None:
-    """y = Aᴴ z[rows], for an n × columns matrix A."""
-    whole = columns - columns % 4
-    for j in range(0, whole, 4):
-        column = past(a, j * n)
-        y0 = y1 = y2 = y3 = _zero(kind)
-        for i in range(n):
-            x = _get(kind, z, rows[i])
-            y0 = y0 + _times(kind, column[i].conjugate(), x)
-            y1 = y1 + _times(kind, column[n + i].conjugate(), x)
-            y2 = y2 + _times(kind, column[2 * n + i].conjugate(), x)
-            y3 = y3 + _times(kind, column[3 * n + i].conjugate(), x)
-        _put(kind, y, j, y0)
-        _put(kind, y, j + 1, y1)
-        _put(kind, y, j + 2, y2)
-        _put(kind, y, j + 3, y3)
-    for j in range(whole, columns):
-        y0 = _zero(kind)
-        for i in range(n):
-            y0 = y0 + _times(kind, a[j * n + i].conjugate(), _get(kind, z, rows[i]))
-        _put(kind, y, j, y0)
+_real_sweep = _sweep_for(_load_real, exchange, _real_times, inline(lambda: splat(0.0)))
+_complex_sweep = _sweep_for(
+    load, store, _complex_times, inline(lambda: join(splat(0.0), splat(0.0)))
+)
 
 
-@part
-def _subtract(kind: Any, a: Any, n: int, columns: int, rows: Any, z: Any, y: Any) -> None:
-    """z[rows] −= A y."""
-    whole = columns - columns % 4
-    for j in range(0, whole, 4):
-        column = past(a, j * n)
-        y0, y1, y2, y3 = (
-            _get(kind, y, j),
-            _get(kind, y, j + 1),
-            _get(kind, y, j + 2),
-            _get(kind, y, j + 3),
-        )
-        for i in range(n):
-            x = _get(kind, z, rows[i]) - _times(kind, column[i], y0)
-            x = x - _times(kind, column[n + i], y1)
-            x = x - _times(kind, column[2 * n + i], y2)
-            _put(kind, z, rows[i], x - _times(kind, column[3 * n + i], y3))
-    for j in range(whole, columns):
-        y0 = _get(kind, y, j)
-        for i in range(n):
-            _put(kind, z, rows[i], _get(kind, z, rows[i]) - _times(kind, a[j * n + i], y0))
+# The kernels themselves are no closures, which numba could not find again in its cache.
+@kernel
+def substitute_real(steps: Steps, z: np.ndarray, spare: np.ndarray, is_forward: bool) -> None:
+    lengths = steps.sizes.size, steps.rows.size, steps.values.size
+    _real_sweep(bare(steps), lengths, bare(z), bare(spare), is_forward)
 
 
-def _substitute(
-    kind: Any, steps: Steps, vectors: np.ndarray, spare: np.ndarray, is_forward: bool
-) -> None:
-    """One way through a stretch of the factors, in place."""
-    z, y, count = bare(vectors), bare(spare), steps.sizes.size // STEP_SIZE
-    rows, q = bare(steps.rows), bare(steps.values)
-    if is_forward:
-        for step in range(count):
-            sizes = past(bare(steps.sizes), STEP_SIZE * step)
-            m, pivots, positive, b = sizes[0], sizes[1], sizes[2], sizes[3]
-            _project(kind, q, m, m, rows, z, y)
-            _subtract(kind, past(q, m * m), b, pivots, past(rows, m), z, y)
-            for j in range(m):
-                x = _get(kind, y, j)
-                _put(kind, z, rows[j], _zero(kind) - x if positive <= j < pivots else x)
-            rows, q = past(rows, m + b), past(q, m * m + b * pivots)
-        return
-    rows, q = past(rows, steps.rows.size), past(q, steps.values.size)
-    for step in range(count - 1, -1, -1):
-        sizes = past(bare(steps.sizes), STEP_SIZE * step)
-        m, pivots, b = sizes[0], sizes[1], sizes[3]
-        rows, q = past(rows, -m - b), past(q, -m * m - b * pivots)
-        _project(kind, past(q, m * m), b, pivots, past(rows, m), z, y)
-        for j in range(m):  # negated, so that subtracting from zero gives Q times it
-            x = _get(kind, y, j) if j < pivots else _zero(kind)
-            _put(kind, y, j, x - _get(kind, z, rows[j]))
-            _put(kind, z, rows[j], _zero(kind))
-        _subtract(kind, q, m, m, rows, z, y)
-
-
-# A kernel takes one type of number. The key says whether that is complex.
-substitute = {False: partial(kernel(_substitute), None), True: partial(kernel(_substitute), True)}
+@kernel
+def substitute_complex(steps: Steps, z: np.ndarray, spare: np.ndarray, is_forward: bool) -> None:
+    lengths = steps.sizes.size, steps.rows.size, steps.values.size
+    _complex_sweep(bare(steps), lengths, bare(z), bare(spare), is_forward)
