@@ -19,10 +19,12 @@ from dcavity.errors import AccuracyWarning, InputError
 from dcavity.readers.matrix import LabelledMatrix
 from dcavity.readers.read import is_graph, read_matrix
 from dcavity.resources import require_memory
+from dcavity.results import build
 from dcavity.solvers import plane
 from dcavity.solvers.plane import Components, PlaneRequest, costs
 from dcavity.solvers.plane.rightmost import ritz_values
 from dcavity.solvers.request import Progress
+from dcavity.variables import PLANE
 
 _MARGIN = 0.08  # of the spectrum's size, since Ritz values lie a little inside it
 _TAIL = 12  # one eigenvalue has under 1 % of its weight further out than this many η
@@ -86,19 +88,13 @@ def plane_density(
     if components.diagonalised == components.count:
         arrays |= plane.solve(components, PlaneRequest(diagonalize=True)).arrays
     attrs |= {"operator": operator, "size": components.size, "epsilon": request.epsilon}
+    attrs["fraction_on_grid"] = float(np.nansum(arrays["rho"] * plane.cell_areas(x, y)))
     if said := check_solution(components, request, solution):
         attrs[findings.ATTRIBUTE] = findings.to_json(said)
     findings.warn(said, stacklevel=3)
 
-    coords: dict[str, Any] = {"lam": x, "lam_imag": y, "epsilon": request.epsilon}
-    if extremes:
-        coords["rank"] = np.arange(extremes)
-    dims = {"eigenvalues": ("index",), "rightmost": ("rank",)}
-    variables = {
-        name: (dims.get(name.removesuffix("_imag"), ("lam_imag", "lam")), values)
-        for name, values in arrays.items()
-    }
-    return xr.Dataset(variables, coords, attrs)
+    parameters = {"epsilon": request.epsilon}
+    return build(arrays, request, attrs=attrs, parameters=parameters, kind=PLANE)
 
 
 def _checked_grid(values: Any, rule: str) -> np.ndarray:

@@ -39,11 +39,12 @@ def findings(components: Components, request: PlaneRequest, seconds: float) -> l
         moves = partial(_moves, components, k, request, _OF_THE_TIME * seconds)
         if not (distance := moves(given, eta)):
             continue
-        size = f"{components.sizes[k]:,} of its eigenvalues" if components.count > 1 else ""
+        agent = f"epsilon = {eta:g}" if eta else "rounding"
+        where = "" if components.count == 1 else f" in a part of {components.sizes[k]:,} nodes"
+        cell = ", which is a cell or more" if request.cells else ""
         cause = (
-            f"The matrix is so far from normal that {f'epsilon = {eta:g}' if eta else 'rounding'} "
-            f"can move {size or 'its eigenvalues'} by more than {distance:.2g}"
-            f"{', the width of a cell or more' if request.cells else ''}."
+            f"The matrix is so far from normal{where} that {agent} can move its eigenvalues "
+            f"by {distance:.2g}{cell}."
         )
         if (given != balanced).nnz == 0 or moves(balanced, 0.0):
             advice = (
@@ -54,9 +55,9 @@ def findings(components: Components, request: PlaneRequest, seconds: float) -> l
             advice = f"The density is that of a perturbed matrix. Use {option('epsilon', 0)}."
         else:
             advice = (
-                "Rescaling the nodes has kept rounding out of this result, but a system with the "
-                f"slightest noise will not follow it. Give {option('epsilon')} a "
-                "small positive value to see the density of a perturbed matrix."
+                "These are the eigenvalues of the exact entries, which a system with the slightest "
+                "noise does not follow. Before you judge its stability by them, set "
+                f"{option('epsilon')} to the size of that noise and compare the densities."
             )
             return [Finding("sensitive", f"{cause} {advice}")]
         return [Finding("non_normal", f"{cause} {advice}")]

@@ -8,19 +8,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from dcavity.errors import InputError
-from dcavity.operators import _LARGEST, _SMALLEST, OPERATORS, _canonical, _require_range
+from dcavity.operators import _LARGEST, _SMALLEST, OPERATORS, Operator, _canonical, _require_range
 from dcavity.resources import require_memory
+from dcavity.solvers.exact.dense import dense_matrix
+from dcavity.solvers.exact.dense import eigenvalues as hermitian_eigenvalues
+from dcavity.solvers.exact.lapack import call_aside
 from dcavity.solvers.request import require_choice
 
 PLANE_OPERATORS = ("matrix", "laplacian")
 
 _STACKED = 32  # components of up to so many nodes are diagonalised many at a time
 _STACK_ENTRIES = 2**21
+_WORK_PER_ROW = 160  # ample for LAPACK's blocked algorithms
 _ROUNDING = 1e-14  # of a matrix that is Hermitian but for the last digits
 _REVERSIBLE = 1e-13  # the same for the logarithms of a balance, relative to their size
 
@@ -142,7 +145,7 @@ class Components:
                 found.append(self.eigenvalues_of(first))
             else:
                 stop = min(count, self.up_to(size), first + _STACK_ENTRIES // size**2)
-                found.append(np.linalg.eigvals(stacked(self.block(first, stop), size)).ravel())
+                found.append(_stack_eigenvalues(stacked(self.block(first, stop), size)))
             first = stop
         self._eigenvalues, self.diagonalised = np.concatenate(found), first
         return self._eigenvalues[: self.starts[count]]
@@ -171,21 +174,37 @@ def as_hermitian(block: sp.csr_array) -> tuple[complex, complex, sp.csr_array] |
 
 def dense_eigenvalues(block: sp.csr_array) -> np.ndarray:
     """All eigenvalues of one component."""
-    size = block.shape[0]
+    if line := as_hermitian(block):
+        shift, turn, hermitian = line
+        levels = hermitian_eigenvalues(Operator(hermitian))
+        if turn == 1j and not np.iscomplexobj(block.data):  # exact conjugate pairs
+            levels = (levels - levels[::-1]) / 2
+        return shift + turn * levels + 0j
+    size, dtype = block.shape[0], block.dtype
     what = f"diagonalising a strong component of {size:,} nodes"
     advice = "The cavity method and `extremes` need no dense matrix."
-    line = as_hermitian(block)
-    require_memory((line[2] if line else block).dtype.itemsize * size**2, what, advice)
-    options = {"overwrite_a": True, "check_finite": False}
-    if line is None:
-        # In these units LAPACK need not rescale the matrix itself.
-        unit = 2.0 ** np.frexp(abs(block.data).max())[1]
-        return unit * scipy.linalg.eigvals((block / unit).toarray(order="F"), **options)
-    shift, turn, hermitian = line
-    levels = scipy.linalg.eigvalsh(hermitian.toarray(order="F"), **options)
-    if turn == 1j and not np.iscomplexobj(block.data):  # exact conjugate pairs
-        levels = (levels - levels[::-1]) / 2
-    return shift + turn * levels + 0j
+    require_memory(dtype.itemsize * size**2, what, advice)
+    # scipy's own call would hold the GIL, and silence a Dask worker.
+    dense, parts, unused = (
+        dense_matrix(Operator(block)),
+        np.empty((2, size), dtype),
+        np.empty((1, 1)),
+    )
+    outputs, real_work = ([parts[0]], [np.empty(2 * size)]) if dtype.kind == "c" else (parts, [])
+    work = np.empty(_WORK_PER_ROW * (size + 100), dtype)
+    call_aside("geev", "N", "N", size, dense, *outputs, unused, unused, work, work.size, *real_work)
+    return parts[0] if dtype.kind == "c" else parts[0] + 1j * parts[1]
+
+
+def _stack_eigenvalues(stack: np.ndarray) -> np.ndarray:
+    """The eigenvalues of small dense blocks, exactly on a line if a symmetry holds them there."""
+    values, shift = np.linalg.eigvals(stack).astype(complex), stack[:, :1, :1].real
+    centred = stack - shift * np.eye(stack.shape[1])
+    adjoint = centred.conj().swapaxes(1, 2)
+    values.imag[(centred == adjoint).all(axis=(1, 2))] = 0
+    is_skew = (centred == -adjoint).all(axis=(1, 2))
+    values.real[is_skew] = shift[is_skew, 0]
+    return values.ravel()
 
 
 def spanning_forest(edges: sp.csr_array, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -158,7 +158,7 @@ def test_the_engines_agree_without_any_symmetry(epsilon):
 
 
 def test_terms_that_cancel_near_a_defective_zero_keep_their_digits():
-    matrix, lam = directed(2000, 1.5, reciprocity=1), np.linspace(-0.3, 0.3, 7)
+    matrix, lam = directed(2000, 1.5, 1, reciprocity=1), np.linspace(-0.3, 0.3, 7)
     arrays, attrs = solve(matrix, lam, lam)
     in_double = solve(matrix, lam, lam, epsilon=1e-13).arrays["rho"]
     assert attrs["quadrature_error"] < 0.005

@@ -62,9 +62,9 @@ def test_a_large_matrix():
 
 
 def test_on_the_imaginary_axis_the_outermost_pairs_come_first():
-    matrix = directed(N, 6, reciprocity=1, correlation=-1)
+    matrix = directed(2 * N, 1.8, reciprocity=1, correlation=-1)
     top = np.linalg.eigvalsh(1j * matrix.toarray())[::-1]
-    found = rightmost(matrix - 2 * sp.eye_array(N), 4)
+    found = rightmost(matrix - 2 * sp.eye_array(2 * N), 4)
     np.testing.assert_allclose(found, -2 + 1j * top[[0, -1, 1, -2]], atol=1e-8)
 
 
