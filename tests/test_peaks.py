@@ -1,5 +1,8 @@
 """Dirac peaks and localisation, against dense eigenvalues and eigenvectors."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -11,9 +14,13 @@ from trees import forests, random_tree
 
 from dcavity import AccuracyWarning, Experiment, InputError, peak_weights
 from dcavity.ensembles import Covariance, Custom, Poisson
+from dcavity.operators import build_operator
 from dcavity.sample import draw, solve_sample
+from dcavity.solvers import peaks
+from dcavity.solvers.request import Request
 
 
+@pytest.mark.slow
 @given(forests(weights=st.sampled_from([1.0, -1.0, 2.0])))
 def test_weights_on_forests_are_multiplicities(engine, matrix):
     at = np.array([0, 1, -1, 2**0.5, (1 + 5**0.5) / 2, 0.123])
@@ -30,7 +37,7 @@ def test_weights_on_a_large_tree_at_any_scale(engine, scale):
     assert_allclose(peak_weights(scale * tree, scale * at, engine=engine), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("c", [1.5, 3.0])
+@pytest.mark.parametrize("c", [1.5, pytest.param(3.0, marks=pytest.mark.slow)])
 def test_the_mass_at_zero_of_a_poisson_graph(c):
     q = 0.0
     for _ in range(1000):
@@ -94,7 +101,7 @@ def test_on_an_eigenvalue_the_ipr_is_that_of_its_eigenvector(engine, level):
     assert found["ipr"].item() == pytest.approx((vectors[:, level] ** 4).sum(), rel=1e-6)
 
 
-@pytest.mark.parametrize("n", [200, 1600])
+@pytest.mark.parametrize("n", [200, pytest.param(1600, marks=pytest.mark.slow)])
 def test_auto_sees_a_flat_band(n):
     graph = nx.line_graph(nx.random_regular_graph(3, n, seed=0))
     found = peak_weights(graph, [-2, 0.3], method="auto")
@@ -131,3 +138,114 @@ def test_epsilon_sets_the_resolution():
     assert peak_weights(close, 1, epsilon=1e-4).item() == pytest.approx(0.5, abs=1e-4)
     with pytest.raises(InputError, match="epsilon"):
         peak_weights(close, 1, epsilon=0)
+
+
+def dense_peaks(matrix, operator="matrix"):
+    """The position and weight of each level with two eigenvalues or more, by numpy alone."""
+    dense = matrix.toarray()
+    if "gram" in operator:
+        dense = dense @ dense.conj().T
+        if operator == "hollow-gram":
+            np.fill_diagonal(dense, 0)
+    levels = np.linalg.eigvalsh(dense)
+    groups = np.split(levels, np.flatnonzero(np.diff(levels) > 1e-9) + 1)
+    return np.array([(each.mean(), each.size / levels.size) for each in groups if each.size > 1]).T
+
+
+SPARSE = Poisson(n=300, c=1.3, weights="unit")
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "elimination"])
+@pytest.mark.parametrize(
+    "ensemble",
+    [
+        SPARSE,
+        SPARSE.at(operator="laplacian"),
+        SPARSE.at(operator="normalized-laplacian"),
+        Covariance(n=300, d=2, alpha=0.5),
+        Covariance(n=300, d=2, alpha=0.5, diagonal=False),
+    ],
+)
+def test_auto_finds_every_repeated_level(ensemble, method):
+    matrix, operator = ensemble.sample(0), ensemble.solved_as
+    found = peak_weights(matrix, "auto", operator=operator, method=method)
+    assert_allclose([found.peak, found], dense_peaks(matrix, operator), atol=1e-13)
+    assert 0 in found.peak.values
+
+
+@pytest.mark.parametrize("method", ["cavity", "elimination"])
+@pytest.mark.parametrize("scale", [1e-9, 0.3, 1e9j])
+def test_bisection_finds_the_peaks_of_a_forest_to_full_precision(monkeypatch, method, scale):
+    monkeypatch.setattr(peaks, "search_method", lambda *_: method)
+    upper = scale * sp.triu(sp.block_diag([random_tree(n, seed=n) for n in range(1, 20)]))
+    forest = upper + upper.conj().T
+    found = peaks.find_peaks(build_operator(forest), Request())
+    assert_allclose(found / abs(scale), dense_peaks(forest / abs(scale))[0], atol=1e-14)
+
+
+def test_the_least_weight_of_a_peak_is_one_in_a_thousand():
+    levels = np.concatenate([[-1.5] * 5, [-1] * 4, np.linspace(1, 2, 4991)])
+    assert peak_weights(sp.diags_array(levels), "auto").to_series().to_dict() == {-1.5: 0.001}
+    assert peak_weights(sp.diags_array(levels[9:99]), "auto").size == 0
+
+
+def test_a_flat_band_is_found_or_warned_of():
+    graph = nx.line_graph(nx.random_regular_graph(3, 100, seed=0))
+    assert peak_weights(graph, "auto", method="auto").to_series().to_dict() == {-2: 1 / 3}
+    with pytest.warns(AccuracyWarning, match="method='auto'"):
+        assert peak_weights(graph, "auto").size == 0
+
+
+def test_a_search_that_is_blind_to_loops_says_so(monkeypatch):
+    monkeypatch.setattr(peaks, "auto", SimpleNamespace(choices=lambda *_: iter([])))
+    with pytest.warns(AccuracyWarning, match="cannot find the peaks"):
+        peak_weights(nx.line_graph(nx.random_regular_graph(3, 400, seed=0)), "auto")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_matching_gives_what_the_iteration_would(seed):
+    request = Request(peaks=(0.0,))
+    for ensemble in (Poisson(n=300, c=3), Covariance(n=300, d=3, alpha=1.1)):
+        operator = build_operator(ensemble.sample(seed), ensemble.solved_as)
+        iterated = peaks.weigh_peaks(operator, replace(request, peak_epsilon=1e-10))
+        matched = peaks.weigh_peaks(operator, request)
+        assert_allclose(matched.arrays["peak_weight"], iterated.arrays["peak_weight"], atol=1e-5)
+
+
+def test_peaks_that_reach_into_the_loops_converge():
+    request = Request(peaks=(1.0, 2**0.5, (1 + 5**0.5) / 2))
+    for seed in range(40):
+        operator = build_operator(Poisson(n=1000, c=1.5).sample(seed))
+        assert np.isfinite(peaks.weigh_peaks(operator, request).arrays["peak_weight"]).all()
+
+
+@pytest.mark.parametrize("operator", ["laplacian", "normalized-laplacian"])
+@pytest.mark.parametrize("method", ["auto", "exact", "elimination"])
+def test_zero_modes_of_a_laplacian_whose_weights_span_many_decades(operator, method):
+    points = np.random.default_rng(0).normal(size=(80, 2)) + 12 * (np.arange(80) < 40)[:, None]
+    kernel = np.exp(-((points[:, None] - points) ** 2).sum(axis=-1)) - np.eye(80)
+    for at in (0, "auto"):
+        found = peak_weights(kernel, at, operator=operator, method=method)
+        assert found.to_series().to_dict() == {0: 2 / 80}
+
+
+def ensemble_peaks(ensemble, least):
+    seeds = range(peaks.samples_wanted(ensemble.footprint().rows, least))
+    operators = [build_operator(ensemble.sample(seed)) for seed in seeds]
+    return peaks.find_ensemble_peaks(operators, Request(), least).tolist()
+
+
+def test_an_ensemble_has_peaks_that_single_samples_lack():
+    def rare_level(rng):
+        return np.diag(np.where(rng.random(50) < 0.01, 0.3, rng.random(50)))
+
+    assert ensemble_peaks(Custom(rare_level), least=0.01) == [0.3]
+
+
+def test_levels_that_do_not_recur_or_are_simple_are_no_peaks_of_an_ensemble():
+    def wandering_band(rng):
+        return np.diag([rng.random()] * 199 + [7])
+
+    assert ensemble_peaks(Custom(wandering_band), least=0.004) == []
+    assert ensemble_peaks(Poisson(n=400, c=1.5, weights="gaussian"), least=0.01) == [0]
+    assert ensemble_peaks(Poisson(n=400, c=1.5), least=0.02) == [-1, 0, 1]

@@ -25,7 +25,7 @@ class Request:
     lam: np.ndarray = field(default_factory=lambda: np.empty(0))
     epsilon: float = 1.0
     method: str = "cavity"
-    nodes: np.ndarray | None = None  # the positions of those whose local density is wanted
+    nodes: np.ndarray | None = None  # the positions of the nodes whose local density is wanted
     resolvent: bool = False
     localization: bool = False
     max_degree: int = 10
@@ -67,6 +67,13 @@ class Request:
     def by_node(self) -> bool:
         """Whether single Δ_i are needed, and not only their sum."""
         return self.nodes is not None or self.localization
+
+
+class Solution(NamedTuple):
+    """Named arrays, and the method and settings behind them."""
+
+    arrays: Arrays
+    attrs: dict[str, Any]
 
 
 class Cost(NamedTuple):

@@ -25,7 +25,7 @@ from trees import random_tree
 
 from dcavity import AccuracyWarning, InputError, peak_weights, read_matrix, spectral_density
 from dcavity.ensembles import Lattice, Poisson, Regular
-from dcavity.solvers import auto, solving
+from dcavity.solvers import auto
 
 LAM = np.linspace(-6, 6, 61)
 
@@ -84,7 +84,7 @@ def test_the_zero_mode_of_a_laplacian_is_weighed():
 
 
 def test_a_long_solve_is_announced(monkeypatch, caplog):
-    monkeypatch.setattr(solving, "_LONG_SECONDS", 0)
+    monkeypatch.setattr("dcavity.solvers.curves._LONG_SECONDS", 0)
     by_auto(GRAPHS["random"]())
     assert re.search(r"expects about \d+ s.*random, method='cavity'", caplog.text)
 

@@ -1,0 +1,332 @@
+"""Dirac peaks: where they are, in one matrix or in an ensemble, and how much they weigh."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from dcavity.operators import Operator
+from dcavity.solvers import auto
+from dcavity.solvers.curves import curves_cost, solve_curves
+from dcavity.solvers.exact.costs import ROUNDING
+from dcavity.solvers.exact.dense import spectra
+from dcavity.solvers.methods import method_named
+from dcavity.solvers.request import Outline, Request, Solution
+
+LEAST_WEIGHT = 1e-3  # of the peaks that are searched for
+
+# The ε that weighs a peak, in units of the typical weight: far below the spacing of levels.
+_PEAK_EPSILON = 1e-10
+_DOUBLE, _SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
+# The least such ε, relative to a number that was rounded to double or to single precision, and to
+# a diagonal entry that is a rounded sum.
+_ABOVE_DOUBLE, _ABOVE_SINGLE, _ABOVE_SUM = 450 * _DOUBLE, 30 * _SINGLE, 1000 * _DOUBLE
+# On a peak, rounding alone moves the cavity messages by 1e-6 in each sweep. The weights and the
+# count of eigenvalues settle long before the messages do.
+_TOL = 1e-3
+# Where a peak lies on the edge of a band, the cavity method needs an ε that is so much wider.
+_WIDER = 1e4
+_MATCHED_ROWS = 10**5  # beyond these, a matching is no quicker than the iteration
+
+# A search counts the eigenvalues at about this many points, over the least weight of a peak.
+_SEARCH_POINTS = 3.0
+_MOST_PIECES = 64  # into which one round of the search cuts an interval
+_BRIEF_SECONDS = 1.0  # a search by a method that sees loops may always take this long
+# The samples of an ensemble should hold so many eigenvalues of the lightest peak. A peak is kept
+# unless its number falls short of that expected by so many standard deviations.
+_EXPECTED_COPIES, _DEVIATIONS = 32, 3.0
+
+
+def at_peaks(request: Request, scale: float) -> Request:
+    """The request for the density at the peaks, on a matrix with weights of this size."""
+    epsilon = request.peak_epsilon or _PEAK_EPSILON * scale
+    return replace(request, lam=np.array(request.peaks), epsilon=epsilon, peaks=(), atoms_only=True)
+
+
+def weigh_peaks(operator: Operator, request: Request) -> Solution:
+    """`peak_weight`, the limit of π ε ρ(λ) as ε → 0 at each peak. It is NaN where that failed."""
+    narrow = replace(at_peaks(request, operator.typical), tol=max(request.tol, _TOL))
+    widths = _widths(operator, request, narrow.lam)
+    copies = np.full(widths.size, np.nan)
+    attrs: dict[str, Any] = {}
+
+    def count(chosen: np.ndarray, epsilon: float) -> np.ndarray:
+        nonlocal attrs
+        method = attrs.get("method", request.method)  # one method behind all the weights
+        asked = replace(narrow, lam=narrow.lam[chosen], epsilon=epsilon, method=method)
+        arrays, said = solve_curves(operator, asked)
+        attrs = attrs or said
+        return np.pi * epsilon * arrays["rho"] * operator.size
+
+    def weigh_the_rest(widths: np.ndarray) -> None:
+        is_left = np.isnan(copies)
+        for width in np.unique(widths[is_left]).tolist():
+            chosen = np.flatnonzero(is_left & (widths == width))
+            copies[chosen] = count(chosen, width)
+            # Unless it is a whole number of eigenvalues, some of it belongs to the surroundings.
+            mixed = chosen[abs(copies[chosen] - np.rint(copies[chosen])) > 1e-4]
+            if mixed.size:
+                # A peak's weight does not depend on ε. A continuous density adds a multiple of ε,
+                # which can be taken out, and a band edge one of √ε.
+                sharp, blurred = copies[mixed], count(mixed, 4 * width)
+                copies[mixed] = np.where(sharp < 0.75 * blurred, 0, (4 * sharp - blurred) / 3)
+
+    is_default = request.peak_epsilon is None
+    if request.method == "cavity" and is_default and operator.size <= _MATCHED_ROWS:
+        attrs = {"method": "cavity"} | method_named("cavity").settings(narrow)
+        if (is_central := narrow.lam == _centre(operator)).any():
+            copies[is_central] = _unmatched_rows(operator)
+    weigh_the_rest(widths)
+    if attrs["method"] == "cavity" and is_default and not operator.is_single_precision:
+        weigh_the_rest(_WIDER * widths)
+    whole = np.rint(copies) + 0.0  # never −0.0
+    weights = np.where(abs(copies - whole) < 0.01, whole, copies) / operator.size
+    return Solution({"peak_weight": weights}, attrs | {"epsilon": float(widths.min())})
+
+
+def find_peaks(operator: Operator, request: Request, least: float = LEAST_WEIGHT) -> np.ndarray:
+    """The ascending positions of the peaks that hold at least this fraction of the eigenvalues.
+
+    A single eigenvalue is no peak. Of the request, `method`, `peak_epsilon` and `threads` count.
+    Peaks that loops make are included unless `search_method` is the cavity method, so the cavity
+    method may give some of these positions no weight.
+    """
+    return _search(operator, [operator], _searching(operator, request, least), least)
+
+
+def find_ensemble_peaks(
+    operators: Sequence[Operator], request: Request, least: float = LEAST_WEIGHT
+) -> np.ndarray:
+    """The ascending positions of the peaks that recur in `samples_wanted` samples of an ensemble.
+
+    A peak that holds the fraction `least` on average may have one eigenvalue in a sample, or none.
+    So the samples are searched as one matrix, down to a lower weight that allows for chance.
+    """
+    rows = np.cumsum([each.size for each in operators])
+    searched = operators[: 1 + np.searchsorted(rows, _EXPECTED_COPIES / least)]
+    joined = sp.csr_array(sp.block_diag([each.matrix for each in searched]))
+    whole = replace(operators[0], matrix=joined)
+    least *= max(1 - _DEVIATIONS / math.sqrt(least * whole.size), 0.4)
+    request = _searching(whole, request, least)
+    positions = _search(whole, searched, request, least)
+    if len(operators) == 1 or not positions.size:
+        return positions
+    request = replace(request, peaks=tuple(positions))
+    copies = np.rint([_multiplicities(each, request) for each in operators])
+    recurs = np.count_nonzero(copies, axis=0) >= 2
+    # A simple eigenvalue that all samples share, such as the top of a regular graph, is no peak.
+    is_simple = (copies == 1).all(axis=0)
+    return positions[recurs & ~is_simple]
+
+
+def samples_wanted(rows: int, least: float = LEAST_WEIGHT) -> int:
+    """How many samples with this many eigenvalues `find_ensemble_peaks` needs."""
+    return max(math.ceil(_EXPECTED_COPIES / (least * rows)), 2)
+
+
+def search_method(operator: Operator, request: Request, least: float = LEAST_WEIGHT) -> str:
+    """The method with which `find_peaks` looks: the quickest right one, if that is affordable.
+
+    The Lanczos method cannot resolve a jump of the count, so it never searches.
+    """
+    if request.method == "exact":
+        return "exact"
+    points = int(_SEARCH_POINTS * min(1 / least, operator.size))
+    search = Request(
+        lam=np.linspace(0, operator.scale, points),
+        epsilon=float(_widths(operator, request, np.zeros(1))[0]),
+        resolvent=True,
+        atoms_only=True,
+    )
+    outline, among = Outline.of(operator), ("cavity", "exact", "elimination")
+    if request.method == "cavity":
+        seconds = max(curves_cost(outline, search).seconds, _BRIEF_SECONDS)
+        choices = auto.choices(outline, search, among, seconds)
+    else:
+        choices = auto.choices(outline, search, among)
+    if choice := next(choices, None):
+        return choice.request.method
+    return "elimination" if request.method == "elimination" else "cavity"
+
+
+def _searching(operator: Operator, request: Request, least: float) -> Request:
+    """The request with which to search."""
+    method = search_method(operator, request, least)
+    return Request(
+        method=method, peak_epsilon=request.peak_epsilon, threads=request.threads, tol=_TOL
+    )
+
+
+def _search(
+    whole: Operator, blocks: Sequence[Operator], request: Request, least: float
+) -> np.ndarray:
+    """The positions of the peaks of an operator that consists of these diagonal blocks."""
+    copies = max(math.ceil(least * whole.size - 1e-9), 2)
+    if request.method == "exact":
+        parts = [part for block in blocks for part in block.derived(spectra)]
+        return _repeated_levels(whole, parts, request, copies)
+    positions = _jumps_of_the_count(whole, request, copies)
+    if not positions.size:
+        return positions
+    found = _multiplicities(whole, replace(request, peaks=tuple(positions)))
+    # A weight that failed is kept, so that the caller reports it.
+    return positions[(found > copies - 0.5) | np.isnan(found)]
+
+
+def _multiplicities(operator: Operator, request: Request) -> np.ndarray:
+    return weigh_peaks(operator, request).arrays["peak_weight"] * operator.size
+
+
+def _centre(operator: Operator) -> float:
+    """The λ at which H − λ has no diagonal, or 0 for X Xᴴ. NaN if there is none."""
+    if operator.gram:
+        return math.nan if operator.hollow else 0.0
+    diagonal = operator.matrix.diagonal().real
+    return float(diagonal[0]) if (diagonal == diagonal[0]).all() else math.nan
+
+
+def _unmatched_rows(operator: Operator) -> int:
+    """The eigenvalues that the cavity method puts at `_centre`, where its iteration is slowest.
+
+    The peak there lives on sets of nodes that outnumber their neighbours, and it holds the largest
+    such excess. By König's theorem, so many rows are left over by a
+    largest matching of rows to columns, whatever the weights.
+    """
+    edges = operator.matrix
+    if not operator.gram and (centre := _centre(operator)):
+        edges = sp.csr_array(edges - centre * sp.eye_array(operator.size))
+    return int(np.sum(maximum_bipartite_matching(edges, perm_type="column") < 0))
+
+
+def _widths(operator: Operator, request: Request, positions: np.ndarray) -> np.ndarray:
+    """The ε that weighs a peak at each position: wide enough to cover its levels' rounding."""
+    is_default = request.peak_epsilon is None
+    epsilon = request.peak_epsilon or _PEAK_EPSILON * operator.typical
+    rounding, step = _ABOVE_DOUBLE, 100.0
+    if is_default and operator.is_single_precision:
+        epsilon, rounding, step = _ABOVE_SINGLE * operator.typical, _ABOVE_SINGLE, 4.0
+    # Widths rise in steps, because each distinct one costs a solve.
+    needed = np.maximum(rounding * np.abs(positions) / epsilon, 1)
+    widths = epsilon * step ** np.ceil(np.log(needed) / np.log(step))
+    if not is_default or operator.gram:
+        return widths
+    if operator.matrix.diagonal().any():
+        blur = operator.derived(_rounding_of_zero)
+        widths[np.abs(positions) <= blur] = max(epsilon, blur)
+    else:
+        # Huge weights also make eigenvalues as small as their inverses. At 0 nothing is rounded.
+        widths[positions == 0] *= max(operator.typical / operator.scale, 1e-20) ** 2
+    return widths
+
+
+def _rounding_of_zero(operator: Operator) -> float:
+    """An ε that covers a zero mode in which the diagonal cancels its row, as in a Laplacian."""
+    diagonal = abs(operator.matrix.diagonal())
+    edges = abs(operator.matrix).sum(axis=1) - diagonal
+    return _ABOVE_SUM * float(np.minimum(diagonal, edges).max())
+
+
+def _repeated_levels(
+    operator: Operator, parts: list[np.ndarray], request: Request, copies: int
+) -> np.ndarray:
+    """The positions at which at least so many eigenvalues of the components' spectra agree."""
+    levels = np.concatenate([part.ravel() for part in parts])
+    # A level is known to within the rounding of the largest one in its component.
+    errors = [np.repeat(ROUNDING * abs(part).max(axis=-1), part.shape[-1]) for part in parts]
+    order = levels.argsort()
+    levels, error = levels[order], np.concatenate(errors)[order]
+    reach = np.maximum(_widths(operator, request, levels) / 4, error)
+    is_apart = np.diff(levels) > np.minimum(reach[1:], reach[:-1])
+    groups = np.split(levels, np.flatnonzero(is_apart) + 1)
+    positions = np.array([np.median(group) for group in groups if group.size >= copies])
+    return _tidied(operator, request, positions)
+
+
+def _jumps_of_the_count(operator: Operator, request: Request, copies: int) -> np.ndarray:
+    """Positions among which are all peaks of so many eigenvalues, by bisection on `integrated`."""
+    least = (copies - 0.25) / operator.size
+    reach = _spectral_bound(operator) + float(_widths(operator, request, np.zeros(1))[0])
+    # The ends are uneven, so that no cut falls on a round number.
+    cells = np.array([[-reach * math.sqrt(1.1), reach * math.sqrt(1.2), 0.0, 1.0]])
+    found = []
+    while cells.size:
+        left, right, below, above = cells.T
+        width, middle = right - left, (left + right) / 2
+        resolution = _widths(operator, request, middle)
+        # A cut through a peak leaves at least half of it on one side. Only narrow cells risk that.
+        is_heavy = above - below >= np.where(width < 1e5 * resolution, 0.45 * least, least)
+        is_narrow = width <= resolution
+        found += middle[is_heavy & is_narrow].tolist()
+        cells, stuck = _cut(operator, request, cells[is_heavy & ~is_narrow], least)
+        found += stuck
+    positions = np.sort(found)
+    # Near a pole at λ₀, Re G / Im G = (λ − λ₀) / ε.
+    widths = _widths(operator, request, positions)
+    real, rho = _evaluate(operator, request, positions, widths, "green_real", "rho")
+    with np.errstate(all="ignore"):
+        shift = widths * real / (np.pi * rho)
+    positions = np.where(abs(shift) < 4 * widths, positions - shift, positions)
+    return _tidied(operator, request, np.sort(positions))
+
+
+def _cut(
+    operator: Operator, request: Request, cells: np.ndarray, least: float
+) -> tuple[np.ndarray, list[float]]:
+    """Cut cells, which are rows of two ends and the counts there, into lighter ones.
+
+    Also returns the middle of each cell in which no count converged.
+    """
+    cuts = [
+        np.linspace(left, right, 1 + int(np.clip(1.5 * (above - below) / least, 4, _MOST_PIECES)))
+        for left, right, below, above in cells
+    ]
+    inner = np.concatenate([np.empty(0), *(each[1:-1] for each in cuts)])
+    widths = _widths(operator, request, inner) / 10
+    counts = _evaluate(operator, request, inner, widths, "integrated")[0]
+    pieces, stuck, start = [np.empty((0, 4))], [], 0
+    for lam, (left, right, below, above) in zip(cuts, cells, strict=True):
+        count = np.concatenate([[below], counts[start : start + lam.size - 2], [above]])
+        start += lam.size - 2
+        lam, count = lam[np.isfinite(count)], count[np.isfinite(count)]
+        if lam.size == 2:
+            stuck.append((left + right) / 2)
+        else:
+            pieces.append(np.column_stack([lam[:-1], lam[1:], count[:-1], count[1:]]))
+    return np.concatenate(pieces), stuck
+
+
+def _evaluate(
+    operator: Operator, request: Request, lam: np.ndarray, widths: np.ndarray, *names: str
+) -> np.ndarray:
+    """A row for each named variable, at points that each have their own ε."""
+    values = np.empty((len(names), lam.size))
+    for width in np.unique(widths).tolist():
+        chosen = widths == width
+        asked = replace(request, lam=lam[chosen], epsilon=width, resolvent=True, atoms_only=True)
+        arrays = solve_curves(operator, asked).arrays
+        values[:, chosen] = [arrays[name] for name in names]
+    return values
+
+
+def _spectral_bound(operator: Operator) -> float:
+    """A number that no eigenvalue exceeds in size."""
+    sizes = abs(operator.matrix)
+    rows = float(sizes.sum(axis=1).max())
+    return rows * float(sizes.sum(axis=0).max(initial=0)) if operator.gram else rows
+
+
+def _tidied(operator: Operator, request: Request, positions: np.ndarray) -> np.ndarray:
+    """The distinct positions, with those that rounding alone parts from 0, 1.5 or √2 put there."""
+    widths = _widths(operator, request, positions)
+    tidy = []
+    for position, width in zip(positions.tolist(), widths.tolist(), strict=True):
+        root = math.copysign(math.sqrt(float(f"{position**2:.3g}")), position)
+        plain = [x for x in (float(f"{position:.4g}"), root) if abs(x - position) < width / 100]
+        position = 0.0 if abs(position) <= width else [*plain, position][0]
+        if not tidy or position - tidy[-1] > width:
+            tidy.append(position)
+    return np.array(tidy)
