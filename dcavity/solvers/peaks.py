@@ -25,16 +25,17 @@ _DOUBLE, _SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
 # The least such ε, relative to a number that was rounded to double or to single precision, and to
 # a diagonal entry that is a rounded sum.
 _ABOVE_DOUBLE, _ABOVE_SINGLE, _ABOVE_SUM = 450 * _DOUBLE, 30 * _SINGLE, 1000 * _DOUBLE
-# On a peak, rounding alone moves the cavity messages by 1e-6 in each sweep. The weights and the
-# count of eigenvalues settle long before the messages do.
+# On a peak, rounding alone moves the cavity messages by 1e-6 in each sweep. The weights settle
+# long before the messages do.
 _TOL = 1e-3
-# Where a peak lies on the edge of a band, the cavity method needs an ε that is so much wider.
-_WIDER = 1e4
+# Where a peak lies on the edge of a band, the cavity method does not converge in so many sweeps,
+# and needs an ε that is so much wider.
+_PATIENCE, _WIDER = 1000, 1e4
 _MATCHED_ROWS = 10**5  # beyond these, a matching is no quicker than the iteration
 
-# A search counts the eigenvalues at about this many points, over the least weight of a peak.
-_SEARCH_POINTS = 3.0
-_MOST_PIECES = 64  # into which one round of the search cuts an interval
+# A search solves at about this many points, over the least weight of a peak, to this tolerance.
+_SEARCH_POINTS, _SEARCH_TOL = 8.0, 1e-2
+_WIDE = 1e-4  # of the typical weight: a narrower cell holds little of the continuous part
 _BRIEF_SECONDS = 1.0  # a search by a method that sees loops may always take this long
 # The samples of an ensemble should hold so many eigenvalues of the lightest peak. A peak is kept
 # unless its number falls short of that expected by so many standard deviations.
@@ -54,25 +55,25 @@ def weigh_peaks(operator: Operator, request: Request) -> Solution:
     copies = np.full(widths.size, np.nan)
     attrs: dict[str, Any] = {}
 
-    def count(chosen: np.ndarray, epsilon: float) -> np.ndarray:
+    def count(asked: Request, chosen: np.ndarray, epsilon: float) -> np.ndarray:
         nonlocal attrs
         method = attrs.get("method", request.method)  # one method behind all the weights
-        asked = replace(narrow, lam=narrow.lam[chosen], epsilon=epsilon, method=method)
+        asked = replace(asked, lam=asked.lam[chosen], epsilon=epsilon, method=method)
         arrays, said = solve_curves(operator, asked)
         attrs = attrs or said
         return np.pi * epsilon * arrays["rho"] * operator.size
 
-    def weigh_the_rest(widths: np.ndarray) -> None:
-        is_left = np.isnan(copies)
+    def weigh_the_rest(widths: np.ndarray, max_sweeps: int | None) -> None:
+        is_left, limited = np.isnan(copies), replace(narrow, max_sweeps=max_sweeps)
         for width in np.unique(widths[is_left]).tolist():
             chosen = np.flatnonzero(is_left & (widths == width))
-            copies[chosen] = count(chosen, width)
+            copies[chosen] = count(limited, chosen, width)
             # Unless it is a whole number of eigenvalues, some of it belongs to the surroundings.
             mixed = chosen[abs(copies[chosen] - np.rint(copies[chosen])) > 1e-4]
             if mixed.size:
                 # A peak's weight does not depend on ε. A continuous density adds a multiple of ε,
                 # which can be taken out, and a band edge one of √ε.
-                sharp, blurred = copies[mixed], count(mixed, 4 * width)
+                sharp, blurred = copies[mixed], count(limited, mixed, 4 * width)
                 copies[mixed] = np.where(sharp < 0.75 * blurred, 0, (4 * sharp - blurred) / 3)
 
     is_default = request.peak_epsilon is None
@@ -80,9 +81,10 @@ def weigh_peaks(operator: Operator, request: Request) -> Solution:
         attrs = {"method": "cavity"} | method_named("cavity").settings(narrow)
         if (is_central := narrow.lam == _centre(operator)).any():
             copies[is_central] = _unmatched_rows(operator)
-    weigh_the_rest(widths)
-    if attrs["method"] == "cavity" and is_default and not operator.is_single_precision:
-        weigh_the_rest(_WIDER * widths)
+    may_widen = is_default and not operator.derived(_is_single)
+    weigh_the_rest(widths, _PATIENCE if may_widen and request.method == "cavity" else None)
+    if may_widen and attrs["method"] == "cavity":
+        weigh_the_rest(_WIDER * widths, None)
     whole = np.rint(copies) + 0.0  # never −0.0
     weights = np.where(abs(copies - whole) < 0.01, whole, copies) / operator.size
     return Solution({"peak_weight": weights}, attrs | {"epsilon": float(widths.min())})
@@ -131,7 +133,7 @@ def samples_wanted(rows: int, least: float = LEAST_WEIGHT) -> int:
 def search_method(operator: Operator, request: Request, least: float = LEAST_WEIGHT) -> str:
     """The method with which `find_peaks` looks: the quickest right one, if that is affordable.
 
-    The Lanczos method cannot resolve a jump of the count, so it never searches.
+    The Lanczos method cannot reach a small enough ε, so it never searches.
     """
     if request.method == "exact":
         return "exact"
@@ -139,12 +141,12 @@ def search_method(operator: Operator, request: Request, least: float = LEAST_WEI
     search = Request(
         lam=np.linspace(0, operator.scale, points),
         epsilon=float(_widths(operator, request, np.zeros(1))[0]),
-        resolvent=True,
         atoms_only=True,
     )
     outline, among = Outline.of(operator), ("cavity", "exact", "elimination")
     if request.method == "cavity":
-        seconds = max(curves_cost(outline, search).seconds, _BRIEF_SECONDS)
+        blind = curves_cost(outline, replace(search, atoms_only=False))
+        seconds = max(2 * blind.seconds, _BRIEF_SECONDS)
         choices = auto.choices(outline, search, among, seconds)
     else:
         choices = auto.choices(outline, search, among)
@@ -169,7 +171,7 @@ def _search(
     if request.method == "exact":
         parts = [part for block in blocks for part in block.derived(spectra)]
         return _repeated_levels(whole, parts, request, copies)
-    positions = _jumps_of_the_count(whole, request, copies)
+    positions = _narrow_down(whole, request, copies / whole.size)
     if not positions.size:
         return positions
     found = _multiplicities(whole, replace(request, peaks=tuple(positions)))
@@ -207,7 +209,7 @@ def _widths(operator: Operator, request: Request, positions: np.ndarray) -> np.n
     is_default = request.peak_epsilon is None
     epsilon = request.peak_epsilon or _PEAK_EPSILON * operator.typical
     rounding, step = _ABOVE_DOUBLE, 100.0
-    if is_default and operator.is_single_precision:
+    if is_default and operator.derived(_is_single):
         epsilon, rounding, step = _ABOVE_SINGLE * operator.typical, _ABOVE_SINGLE, 4.0
     # Widths rise in steps, because each distinct one costs a solve.
     needed = np.maximum(rounding * np.abs(positions) / epsilon, 1)
@@ -221,6 +223,12 @@ def _widths(operator: Operator, request: Request, positions: np.ndarray) -> np.n
         # Huge weights also make eigenvalues as small as their inverses. At 0 nothing is rounded.
         widths[positions == 0] *= max(operator.typical / operator.scale, 1e-20) ** 2
     return widths
+
+
+def _is_single(operator: Operator) -> bool:
+    """`Operator.is_single_precision`, with a short cut for the whole numbers of most ensembles."""
+    data = operator.matrix.data
+    return not np.array_equal(data, np.rint(data)) and operator.is_single_precision
 
 
 def _rounding_of_zero(operator: Operator) -> float:
@@ -246,70 +254,46 @@ def _repeated_levels(
     return _tidied(operator, request, positions)
 
 
-def _jumps_of_the_count(operator: Operator, request: Request, copies: int) -> np.ndarray:
-    """Positions among which are all peaks of so many eigenvalues, by bisection on `integrated`."""
-    least = (copies - 0.25) / operator.size
-    reach = _spectral_bound(operator) + float(_widths(operator, request, np.zeros(1))[0])
-    # The ends are uneven, so that no cut falls on a round number.
-    cells = np.array([[-reach * math.sqrt(1.1), reach * math.sqrt(1.2), 0.0, 1.0]])
-    found = []
-    while cells.size:
-        left, right, below, above = cells.T
-        width, middle = right - left, (left + right) / 2
-        resolution = _widths(operator, request, middle)
-        # A cut through a peak leaves at least half of it on one side. Only narrow cells risk that.
-        is_heavy = above - below >= np.where(width < 1e5 * resolution, 0.45 * least, least)
-        is_narrow = width <= resolution
-        found += middle[is_heavy & is_narrow].tolist()
-        cells, stuck = _cut(operator, request, cells[is_heavy & ~is_narrow], least)
-        found += stuck
-    positions = np.sort(found)
-    # Near a pole at λ₀, Re G / Im G = (λ − λ₀) / ε.
-    widths = _widths(operator, request, positions)
-    real, rho = _evaluate(operator, request, positions, widths, "green_real", "rho")
-    with np.errstate(all="ignore"):
-        shift = widths * real / (np.pi * rho)
-    positions = np.where(abs(shift) < 4 * widths, positions - shift, positions)
-    return _tidied(operator, request, np.sort(positions))
+def _narrow_down(operator: Operator, request: Request, least: float) -> np.ndarray:
+    """Positions among which is every peak of this weight, from ever narrower cells of the axis.
 
-
-def _cut(
-    operator: Operator, request: Request, cells: np.ndarray, least: float
-) -> tuple[np.ndarray, list[float]]:
-    """Cut cells, which are rows of two ends and the counts there, into lighter ones.
-
-    Also returns the middle of each cell in which no count converged.
+    A peak in a cell of half-width ε adds at least half of its weight to π ε ρ at the middle. So a
+    cell with less is dropped, and the others are cut into four. The continuous part fades with ε.
     """
-    cuts = [
-        np.linspace(left, right, 1 + int(np.clip(1.5 * (above - below) / least, 4, _MOST_PIECES)))
-        for left, right, below, above in cells
-    ]
-    inner = np.concatenate([np.empty(0), *(each[1:-1] for each in cuts)])
-    widths = _widths(operator, request, inner) / 10
-    counts = _evaluate(operator, request, inner, widths, "integrated")[0]
-    pieces, stuck, start = [np.empty((0, 4))], [], 0
-    for lam, (left, right, below, above) in zip(cuts, cells, strict=True):
-        count = np.concatenate([[below], counts[start : start + lam.size - 2], [above]])
-        start += lam.size - 2
-        lam, count = lam[np.isfinite(count)], count[np.isfinite(count)]
-        if lam.size == 2:
-            stuck.append((left + right) / 2)
-        else:
-            pieces.append(np.column_stack([lam[:-1], lam[1:], count[:-1], count[1:]]))
-    return np.concatenate(pieces), stuck
+    epsilon, middles = _spectral_bound(operator) or 1.0, np.zeros(1)
+    found: set[tuple[float, float]] = set()
+    rough = replace(request, tol=_SEARCH_TOL, max_sweeps=_PATIENCE)
+    while middles.size:
+        parents, epsilon = np.repeat(middles, 4), epsilon / 4
+        middles = parents + epsilon * np.tile([-3, -1, 1, 3], middles.size)
+        # While cells are wide, the cavity method is quickest if it watches the density alone.
+        is_wide = request.method == "cavity" and epsilon > _WIDE * operator.typical
+        asked = replace(rough, lam=middles, epsilon=epsilon, atoms_only=not is_wide)
+        rho = solve_curves(operator, asked).arrays["rho"]
+        is_heavy = np.pi * epsilon * rho >= 0.4 * least  # a half, with room for the tolerance
+        is_narrow = epsilon <= _widths(operator, request, middles)
+        found |= {(middle, epsilon) for middle in middles[is_heavy & is_narrow]}
+        # Where a solve fails, the last cell that was solved must show the way.
+        found |= {(parent, 4 * epsilon) for parent in parents[np.isnan(rho)]}
+        middles = middles[is_heavy & ~is_narrow]
+    positions, epsilons = np.reshape(sorted(found), (-1, 2)).T
+    poles = _nearest_poles(operator, request, positions, epsilons)
+    return _tidied(operator, request, np.sort(poles))
 
 
-def _evaluate(
-    operator: Operator, request: Request, lam: np.ndarray, widths: np.ndarray, *names: str
+def _nearest_poles(
+    operator: Operator, request: Request, positions: np.ndarray, epsilons: np.ndarray
 ) -> np.ndarray:
-    """A row for each named variable, at points that each have their own ε."""
-    values = np.empty((len(names), lam.size))
-    for width in np.unique(widths).tolist():
-        chosen = widths == width
-        asked = replace(request, lam=lam[chosen], epsilon=width, resolvent=True, atoms_only=True)
-        arrays = solve_curves(operator, asked).arrays
-        values[:, chosen] = [arrays[name] for name in names]
-    return values
+    """The positions moved onto the pole λ₀ beside each, where Re G / Im G = (λ − λ₀) / ε."""
+    poles = positions.copy()
+    for epsilon in np.unique(epsilons).tolist():
+        chosen = epsilons == epsilon
+        asked = replace(
+            request, lam=positions[chosen], epsilon=epsilon, resolvent=True, atoms_only=True
+        )
+        green = solve_curves(operator, asked).arrays
+        poles[chosen] -= np.nan_to_num(epsilon * green["green_real"] / (np.pi * green["rho"]))
+    return poles
 
 
 def _spectral_bound(operator: Operator) -> float:
