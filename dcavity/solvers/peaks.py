@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,7 +35,7 @@ _MATCHED_ROWS = 10**5  # beyond these, a matching is no quicker than the iterati
 
 # A search solves at about this many points, over the least weight of a peak, to this tolerance.
 _SEARCH_POINTS, _SEARCH_TOL = 8.0, 1e-2
-_WIDE = 1e-4  # of the typical weight: a narrower cell holds little of the continuous part
+_CENTRAL = 2e-4  # in units of the typical weight
 _BRIEF_SECONDS = 1.0  # a search by a method that sees loops may always take this long
 # The samples of an ensemble should hold so many eigenvalues of the lightest peak. A peak is kept
 # unless its number falls short of that expected by so many standard deviations.
@@ -95,7 +95,8 @@ def find_peaks(operator: Operator, request: Request, least: float = LEAST_WEIGHT
 
     A single eigenvalue is no peak. Of the request, `method`, `peak_epsilon` and `threads` count.
     Peaks that loops make are included unless `search_method` is the cavity method, so the cavity
-    method may give some of these positions no weight.
+    method may give some of these positions no weight. A search by the cavity method finds only one
+    of two peaks that lie within 1e-6 of the typical weight.
     """
     return _search(operator, [operator], _searching(operator, request, least), least)
 
@@ -144,10 +145,13 @@ def search_method(operator: Operator, request: Request, least: float = LEAST_WEI
         atoms_only=True,
     )
     outline, among = Outline.of(operator), ("cavity", "exact", "elimination")
+    blind = curves_cost(outline, replace(search, atoms_only=False))
+    affordable = max(2 * blind.seconds, _BRIEF_SECONDS)
+    # Diagonalisation shows the peaks at once, and so needs no grid.
+    if any(auto.choices(outline, replace(search, lam=np.zeros(1)), ["exact"], affordable)):
+        return "exact"
     if request.method == "cavity":
-        blind = curves_cost(outline, replace(search, atoms_only=False))
-        seconds = max(2 * blind.seconds, _BRIEF_SECONDS)
-        choices = auto.choices(outline, search, among, seconds)
+        choices = auto.choices(outline, search, among, affordable)
     else:
         choices = auto.choices(outline, search, among)
     if choice := next(choices, None):
@@ -171,12 +175,7 @@ def _search(
     if request.method == "exact":
         parts = [part for block in blocks for part in block.derived(spectra)]
         return _repeated_levels(whole, parts, request, copies)
-    positions = _narrow_down(whole, request, copies / whole.size)
-    if not positions.size:
-        return positions
-    found = _multiplicities(whole, replace(request, peaks=tuple(positions)))
-    # A weight that failed is kept, so that the caller reports it.
-    return positions[(found > copies - 0.5) | np.isnan(found)]
+    return _narrow_down(whole, request, copies)
 
 
 def _multiplicities(operator: Operator, request: Request) -> np.ndarray:
@@ -254,45 +253,89 @@ def _repeated_levels(
     return _tidied(operator, request, positions)
 
 
-def _narrow_down(operator: Operator, request: Request, least: float) -> np.ndarray:
-    """Positions among which is every peak of this weight, from ever narrower cells of the axis.
+class _Pole(NamedTuple):
+    """A maximum of the density, at the smallest ε at which it could be followed."""
+
+    epsilon: float
+    position: float
+    weight: float
+
+
+def _narrow_down(operator: Operator, request: Request, copies: int) -> np.ndarray:
+    """The positions of the peaks of so many eigenvalues, from ever narrower cells of the axis.
 
     A peak in a cell of half-width ε adds at least half of its weight to π ε ρ at the middle. So a
     cell with less is dropped, and the others are cut into four. The continuous part fades with ε.
     """
-    epsilon, middles = _spectral_bound(operator) or 1.0, np.zeros(1)
-    found: set[tuple[float, float]] = set()
-    rough = replace(request, tol=_SEARCH_TOL, max_sweeps=_PATIENCE)
+    least = (copies - 0.5) / operator.size
+    # The cavity method converges too slowly beside some peaks to tell closer ones apart.
+    is_coarse = request.method == "cavity" and request.peak_epsilon is None
+    finest = _WIDER * _PEAK_EPSILON * operator.typical if is_coarse else 0.0
+    epsilon, middles, poles = _spectral_bound(operator) or 1.0, np.zeros(1), []
     while middles.size:
         parents, epsilon = np.repeat(middles, 4), epsilon / 4
         middles = parents + epsilon * np.tile([-3, -1, 1, 3], middles.size)
-        # While cells are wide, the cavity method is quickest if it watches the density alone.
-        is_wide = request.method == "cavity" and epsilon > _WIDE * operator.typical
-        asked = replace(rough, lam=middles, epsilon=epsilon, atoms_only=not is_wide)
-        rho = solve_curves(operator, asked).arrays["rho"]
-        is_heavy = np.pi * epsilon * rho >= 0.4 * least  # a half, with room for the tolerance
-        is_narrow = epsilon <= _widths(operator, request, middles)
-        found |= {(middle, epsilon) for middle in middles[is_heavy & is_narrow]}
+        mass = np.pi * epsilon * _rough_density(operator, request, middles, epsilon)
+        is_heavy = mass >= 0.4 * least  # a half, with room for the tolerance
+        is_narrow = epsilon <= np.maximum(_widths(operator, request, middles), finest)
+        is_flank = np.zeros(mass.size, bool)
+        are_adjacent = np.diff(middles) < 3 * epsilon
+        is_flank[:-1] |= are_adjacent & (mass[1:] > mass[:-1])
+        is_flank[1:] |= are_adjacent & (mass[1:] < mass[:-1])
+        tops = middles[is_heavy & is_narrow & ~is_flank]
+        poles += _follow(operator, request, tops, epsilon, least)
         # Where a solve fails, the last cell that was solved must show the way.
-        found |= {(parent, 4 * epsilon) for parent in parents[np.isnan(rho)]}
+        poles += _follow(operator, request, np.unique(parents[np.isnan(mass)]), 4 * epsilon, least)
         middles = middles[is_heavy & ~is_narrow]
-    positions, epsilons = np.reshape(sorted(found), (-1, 2)).T
-    poles = _nearest_poles(operator, request, positions, epsilons)
-    return _tidied(operator, request, np.sort(poles))
+    distinct: list[float] = []
+    for pole in sorted(poles):  # the most precise first
+        is_new = all(abs(pole.position - other) > 2 * pole.epsilon for other in distinct)
+        if is_new and pole.weight >= least:
+            distinct.append(pole.position)
+    return _tidied(operator, request, np.sort(distinct))
 
 
-def _nearest_poles(
-    operator: Operator, request: Request, positions: np.ndarray, epsilons: np.ndarray
+def _rough_density(
+    operator: Operator, request: Request, lam: np.ndarray, epsilon: float
 ) -> np.ndarray:
-    """The positions moved onto the pole λ₀ beside each, where Re G / Im G = (λ − λ₀) / ε."""
-    poles = positions.copy()
-    for epsilon in np.unique(epsilons).tolist():
-        chosen = epsilons == epsilon
-        asked = replace(
-            request, lam=positions[chosen], epsilon=epsilon, resolvent=True, atoms_only=True
-        )
-        green = solve_curves(operator, asked).arrays
-        poles[chosen] -= np.nan_to_num(epsilon * green["green_real"] / (np.pi * green["rho"]))
+    """The density at these points, to a few per cent."""
+    rough = replace(request, epsilon=epsilon, tol=_SEARCH_TOL, max_sweeps=_PATIENCE)
+    # The cavity method is quickest if it watches the density alone. Close to the centre it would
+    # then wait for a slow mode, which does not matter to a peak.
+    is_central = np.hypot(lam - _centre(operator), epsilon) < _CENTRAL * operator.typical
+    atoms_only = is_central | (request.method != "cavity")
+    rho = np.empty(lam.size)
+    for flag in np.unique(atoms_only).tolist():
+        asked = replace(rough, lam=lam[atoms_only == flag], atoms_only=flag)
+        rho[atoms_only == flag] = solve_curves(operator, asked).arrays["rho"]
+    return rho
+
+
+def _follow(
+    operator: Operator, request: Request, lam: np.ndarray, epsilon: float, least: float
+) -> list[_Pole]:
+    """Follow the maximum of the density beside each λ as ε shrinks, unless its weight fades.
+
+    Near a pole 1 / ρ is a parabola, whose vertex three points give.
+    """
+    poles, last = [], [_Pole(epsilon, position, 0.0) for position in lam.tolist()]
+    while last:
+        lam = np.array([pole.position for pole in last])
+        points = np.concatenate([lam - epsilon, lam, lam + epsilon])
+        rho = _rough_density(operator, request, points, epsilon).reshape(3, -1)
+        with np.errstate(all="ignore"):
+            left, middle, right = 1 / (np.pi * epsilon * rho)
+            step = (left - right) / (2 * (left - 2 * middle + right))
+            weight = 1 / (middle - step * (left - right) / 4)
+        is_solved = np.isfinite(rho).all(axis=0)
+        is_near = (abs(step) <= 2) & (weight >= 0.8 * least)
+        is_final = epsilon <= _widths(operator, request, lam)
+        poles += [pole for pole, solved in zip(last, is_solved, strict=True) if not solved]
+        last = []
+        for k in np.flatnonzero(is_solved & is_near):
+            moved = _Pole(epsilon, float(lam[k] + epsilon * step[k]), float(weight[k]))
+            (poles if is_final[k] else last).append(moved)
+        epsilon /= 20
     return poles
 
 
