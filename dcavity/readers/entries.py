@@ -10,7 +10,7 @@ from dcavity.errors import InputError
 from dcavity.readers.files import check_shape, damaged
 from dcavity.readers.matrix import LabelledMatrix, count, option
 from dcavity.readers.options import Reading
-from dcavity.readers.symmetry import HOW_TO_SYMMETRIZE, require_real
+from dcavity.readers.symmetry import HOW_TO_SYMMETRIZE, KEEP_DIRECTIONS, require_real
 from dcavity.resources import require_memory
 
 Mirror = Callable[[np.ndarray], np.ndarray]
@@ -107,10 +107,12 @@ def _gather(
         if is_merged and (unequal := later[~_agree(weight[later], weight[later - 1])]).size:
             one, other = sorted(order[unequal[0] - 1 : unequal[0] + 1])
             advice = f"If repeated pairs add up, give {option('duplicates', 'sum')}."
-            is_opposite = above is not None and above[one] != above[other]
+            if above is not None and above[one] != above[other]:
+                directions = f"If the network is directed, {KEEP_DIRECTIONS} {HOW_TO_SYMMETRIZE}"
+                advice = f"{directions} {advice}"
             raise ConflictError(
                 f"conflicting weights for one pair: {describe(one)}, but {describe(other)}.",
-                f"{HOW_TO_SYMMETRIZE} {advice}" if is_opposite else advice,
+                advice,
             )
         matrix.data = weight[is_first] if is_merged else _combine(weight, is_first, rule)
     return matrix

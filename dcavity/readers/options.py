@@ -23,6 +23,7 @@ class Reading:
     Readers add `notes`, which say what was done, and `doubts`, which become warnings.
     """
 
+    directed: bool = False
     symmetrize: str | None = None
     duplicates: str | None = None
     size: Any = None
@@ -53,6 +54,8 @@ class Reading:
             raise InputError(
                 f"skip_rows must be a whole number, 0 or more, not {self.skip_rows!r}."
             )
+        if not isinstance(self.directed, bool | np.bool_):
+            raise InputError(f"directed must be True or False, not {self.directed!r}.")
         if not isinstance(self.weight, str | None):
             raise InputError(f"weight must be a name, or 'none', not {self.weight!r}.")
         if isinstance(self.columns, str):

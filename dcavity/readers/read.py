@@ -52,7 +52,7 @@ from dcavity.readers.text import decode, line_at
 
 
 class Format(NamedTuple):
-    """A kind of input, its reader, and its options besides `symmetrize` and `size`."""
+    """A kind of input, its reader, and its options besides `directed`, `symmetrize` and `size`."""
 
     name: str
     read: Callable[[Any, Reading], LabelledMatrix]
@@ -134,6 +134,10 @@ _OTHER_SUFFIXES = {
     ".lgl": "LGL",
     ".hgr": "a hypergraph of hMETIS",
 }
+# A title, the numbers of orbitals and of lattice vectors, their degeneracies, and a first hopping.
+_WANNIER90 = re.compile(
+    r"(.*\n)?([ \t]*\d+[ \t]*\n){2}([ \t\d]+\n)++[ \t]*(-?\d+[ \t]+){5}(-?\d*\.\d+\S*\s+){2}"
+)
 _HYPERGRAPHS_AND_FORMULAS = ("cnf", "wcnf", "sat", "hs", "htd")
 
 
@@ -215,6 +219,12 @@ def _text_format(text: str, suffix: str, reading: Reading) -> Format:
     for what, pattern in _OTHER_TEXTS.items():
         if re.compile(pattern).match(text, 0, 2**12):
             raise _refuse(what)
+    if _WANNIER90.match(text, 0, 2**20):
+        raise InputError(
+            "this is a Wannier90 Hamiltonian (_hr.dat). It lists the hoppings from one unit cell "
+            "of an infinite crystal, and so is not yet a matrix. First lay the hoppings out on a "
+            "finite lattice. Then pass that matrix, or save its entries as lines of 'i j re im'."
+        )
     if suffix in _OTHER_SUFFIXES:
         raise _refuse(_OTHER_SUFFIXES[suffix])
     if problem := dimacs_problem(text):
@@ -246,6 +256,7 @@ _GRAPH = Format(
 def read_matrix(
     path: str | os.PathLike[str] | Any,
     *,
+    directed: bool = False,
     symmetrize: str | None = None,
     duplicates: str | None = None,
     size: int | tuple[int, int] | str | None = None,
@@ -273,6 +284,9 @@ def read_matrix(
     path : str, path, pandas.DataFrame or networkx.Graph
         An edge list, adjacency list or dense table in text or .xlsx; or a file of Matrix Market,
         Harwell-Boeing, numpy, scipy, MATLAB, Octave, GML, GraphML, GEXF, Pajek, METIS or DIMACS.
+    directed : bool
+        Read each edge of an edge list or adjacency list in one direction only: an edge from i to j
+        is A_ij. Other formats state their own directions, and always keep them.
     symmetrize : {"mean", "sum", "max", "geometric"}, optional
         How to combine A_ij with A_ji, or the weights that an edge list gives for one pair.
         "geometric" takes √(A_ij A_ji), which keeps the spectrum of a reversible Markov matrix.
@@ -302,8 +316,8 @@ def read_matrix(
     skip_rows : int
         The number of lines to ignore at the top of the file.
     columns : sequence of str or int, optional
-        The two columns of nodes, then the column of weights if there is one: names, or positions
-        counted from 1.
+        The two columns of nodes, then the column of weights if there is one, or the two columns of
+        their real and imaginary parts. Give names, or positions counted from 1.
     comments : str, optional
         The characters that begin a comment line. By default # and %.
     text_labels : bool
@@ -328,6 +342,7 @@ def read_matrix(
         If the file may mean another matrix than the one returned.
     """
     reading = Reading(
+        directed=directed,
         symmetrize=symmetrize,
         duplicates=duplicates,
         size=size,
@@ -375,7 +390,7 @@ def _source(source: Any, reading: Reading) -> tuple[Format, Any]:
 
 def _read(kind: Format, content: Any, reading: Reading) -> LabelledMatrix:
     for name in reading.given:
-        if name not in ("symmetrize", "size", *kind.options):
+        if name not in ("directed", "symmetrize", "size", *kind.options):
             scope = _OPTION_SCOPES.get(name, "edge lists and other tables")
             raise InputError(f"{option(name)} applies to {scope}, not to this {kind.name} input.")
     matrix = kind.read(content, reading)

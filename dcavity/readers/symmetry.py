@@ -10,19 +10,27 @@ from dcavity.errors import AccuracyWarning, InputError
 from dcavity.readers.matrix import option
 
 RULES = ("mean", "sum", "max", "geometric")
+PLANE = (
+    "--plane (spectral_density with lam_imag='auto' in Python) gives its density in the complex "
+    "plane."
+)
+KEEP_DIRECTIONS = (
+    "--plane keeps the directions and gives the density in the complex plane (read_matrix with "
+    "directed=True, then lam_imag='auto' in Python)."
+)
 HOW_TO_SYMMETRIZE = (
-    f"If the network is directed, {option('symmetrize')} makes it undirected by mean, sum or max, "
-    "which changes the spectrum. For a reversible Markov matrix, geometric keeps it."
+    f"{option('symmetrize')} makes it undirected by mean, sum or max, which changes the spectrum. "
+    "For a reversible Markov matrix, geometric keeps it."
 )
 REVERSIBLE = (
-    "It is a symmetric matrix with rescaled rows, as a reversible Markov matrix is, so its "
-    f"eigenvalues are real. {option('symmetrize', 'geometric')} keeps them."
+    "But it is a symmetric matrix with rescaled rows, as a reversible Markov matrix is, so its "
+    f"eigenvalues are real. {option('symmetrize', 'geometric')} keeps them, and gives a curve."
 )
 # Products around a loop may differ by this fraction, which allows for entries of six digits.
 _ROUNDING = 1e-4
 SKEW = (
     "the matrix is skew-symmetric, so its eigenvalues are imaginary and its symmetric part is "
-    "zero. For their density, multiply it by 1j in Python, which makes it Hermitian."
+    f"zero. {PLANE} For a curve instead, multiply it by 1j in Python, which makes it Hermitian."
 )
 
 
@@ -128,16 +136,19 @@ def explain_asymmetry(matrix: sp.csr_array, fact: str) -> str:
     if abs(matrix - matrix.conj().T).max() <= 1e-4 * abs(matrix).max():
         return f"{fact}. If that is rounding, {option('symmetrize', 'mean')} removes it."
     if is_reversible(matrix):
-        return f"{fact}. {REVERSIBLE}"
+        return f"{fact}. {PLANE} {REVERSIBLE}"
     if np.iscomplexobj(matrix.data) and (matrix != matrix.T).nnz == 0:
         return (
-            f"{fact}. It is complex symmetric, so its eigenvalues are not real. Symmetrising "
-            "would keep its real part only, which changes the spectrum."
+            f"{fact}. It is complex symmetric, so its eigenvalues are not real. {PLANE} "
+            "Symmetrising would keep its real part only, which changes the spectrum."
         )
     if not (sp.tril(matrix, -1).nnz and sp.triu(matrix, 1).nnz):
         return (
-            f"{fact}. It holds one triangle only: if that stands for both, "
+            f"{fact}. {PLANE} It holds one triangle only: if that stands for both, "
             f"{option('symmetrize', 'sum')} mirrors it. For a directed network that changes the "
             "spectrum."
         )
-    return f"{fact}. {HOW_TO_SYMMETRIZE} For the spectrum of X Xᵀ choose the operator 'gram'."
+    return (
+        f"{fact}. {PLANE} If the network is directed, {HOW_TO_SYMMETRIZE} For the spectrum of X Xᵀ "
+        "choose the operator 'gram'."
+    )

@@ -279,7 +279,7 @@ def _is_multiline(lines: list[str]) -> bool:
 
 
 def read_adjacency_list(text: str, reading: Reading) -> LabelledMatrix:
-    """Read an undirected graph. An edge may stand at one of its ends or at both."""
+    """Read a graph. Unless it is directed, an edge may stand at one of its ends or at both."""
     check_lines(text, MAX_ROW)
     check_unpacked(len(text), MARKUP_OVERHEAD)
     comments = "#%" if reading.comments is None else reading.comments
@@ -306,8 +306,9 @@ def read_adjacency_list(text: str, reading: Reading) -> LabelledMatrix:
     for number, row in rows:
         one, *others = islice(nodes, len(row))
         edges.add(one, others, next(listed) if multiline and others else [], number)
+    edges, arcs = (Edges(), edges) if reading.directed else (edges, Edges())
     return from_edges(
-        "adjacency list", labels, edges, Edges(), reading, parallel=False, attribute=attribute
+        "adjacency list", labels, edges, arcs, reading, parallel=False, attribute=attribute
     )
 
 

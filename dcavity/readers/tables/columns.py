@@ -19,6 +19,7 @@ from dcavity.readers.tables.header import (
     Layout,
     are_a_pair,
     bare_name,
+    complex_parts,
     has_known_ends,
     is_no_weight,
     is_time,
@@ -32,20 +33,25 @@ RAGGED = (
 
 
 def choose_columns(layout: Layout, reading: Reading) -> list[int]:
-    """The positions of the two nodes and, if there is one, of the weight."""
+    """The positions of the two nodes, and then of any weight, or of its real and imaginary part."""
     weight = None if reading.weight is None or reading.unweighted else reading.weight
     named = [] if weight is None else [_position(layout, weight)]
     if reading.columns is not None:
         chosen = [_position(layout, column) for column in reading.columns] + named
-        if len(chosen) not in (2, 3) or len(set(chosen)) < len(chosen):
+        if not 2 <= len(chosen) <= (3 if named else 4) or len(set(chosen)) < len(chosen):
             raise InputError(
-                "columns must name the two nodes and then, if there is one, the weight."
+                "columns must name the two nodes and then, if there is one, the weight, or its "
+                "real and imaginary parts."
             )
         return chosen[:2] if reading.unweighted else chosen
     filled = [k for k in range(layout.width) if layout.cells(k)]
     found = None
     if layout.names is not None:
         found = _by_name(layout, layout.names, filled, named, settled=reading.weight is not None)
+        if found is None and weight is None and (parts := complex_parts(layout.names)):
+            others = [k for k in filled if k != parts[1]]
+            if found := _by_name(layout, layout.names, others, parts[:1], settled=True):
+                return found[:2] if reading.unweighted else found[:2] + parts
     # Names in a comment that settle nothing are no reason to refuse the table.
     if layout.names is None or (found is None and layout.hint):
         found = [k for k in filled if k not in named] + named
@@ -60,6 +66,8 @@ def _which_columns(layout: Layout) -> InputError:
     ask = f"which are the two nodes and the weight with {option('columns')}"
     if layout.names is None and len({len(row.cells) for row in layout.sample}) > 2:
         return InputError(f"{fact}, and others have more or fewer. {RAGGED} If not, say {ask}.")
+    if layout.width == 4:
+        ask += ", which takes 1,2,3,4 for lines of 'i j re im'"
     return InputError(
         f"{fact}. Say {ask}, or give {option('separator')}. If the table is the whole matrix, give "
         f"{option('format', 'dense')}." + f" {RAGGED}" * (layout.names is None and layout.rises(0))

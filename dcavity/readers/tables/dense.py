@@ -22,7 +22,14 @@ from dcavity.readers.tables.cells import (
     read_weights,
     whole_number,
 )
-from dcavity.readers.tables.header import WEIGHT, bare_name, has_known_ends, is_no_weight, matching
+from dcavity.readers.tables.header import (
+    WEIGHT,
+    bare_name,
+    complex_parts,
+    has_known_ends,
+    is_no_weight,
+    matching,
+)
 from dcavity.resources import require_memory
 
 _BYTES_PER_CELL = 80
@@ -197,4 +204,5 @@ def is_symmetric(values: np.ndarray) -> bool:
 def name_edges(names: Sequence[str]) -> bool:
     """Whether column names speak of edges."""
     telling = matching(WEIGHT, names) or any(map(is_no_weight, names[1:]))
+    telling = telling or (len(names) <= 4 and bool(complex_parts(names)))
     return len(names) < 20 and (has_known_ends(names) or bool(telling))

@@ -14,6 +14,7 @@ from dcavity.readers.files import check_shape
 from dcavity.readers.matrix import LabelledMatrix, count, option, quote
 from dcavity.readers.numbers import tidy_columns
 from dcavity.readers.options import Reading
+from dcavity.readers.symmetry import KEEP_DIRECTIONS
 from dcavity.readers.tables.cells import (
     MISSING,
     Row,
@@ -111,7 +112,7 @@ def _plain_numbers(
     body: Table, layout: Layout, chosen: list[int], reading: Reading
 ) -> list[np.ndarray] | None:
     """The columns of a table of nothing but plain numbers, quickly. None for any other table."""
-    if len(chosen) == 3 and not may_be_plain(body.separator, reading):
+    if len(chosen) > 2 and not may_be_plain(body.separator, reading):
         return None
     _require_memory(body, _BYTES_PER_LINE)
     start = line_start(body.text, body.first)
@@ -132,7 +133,7 @@ def _plain_numbers(
     cells = [numbers[str(k)] for k in chosen]
     # 007 and 7 are different labels.
     padded = re.compile(rf"0(?<![^\s{re.escape(body.separator)}]0)\d").search(body.text, start)
-    return cells if np.isfinite(cells[-1]).all() and not padded else None
+    return cells if np.isfinite(cells[2:]).all() and not padded else None
 
 
 def _check_first_row(body: Table, layout: Layout, reading: Reading) -> None:
@@ -225,6 +226,7 @@ _NETWORK = re.compile(r"(?i)\b((un)?directed|nodes|vertices)\b")
 _DIRECTED = re.compile(
     r"(?i)(?<!not )(?<![\w-])directed\b(?!\W*(false|no|0)\b)(?!.*unordered pair)|\bdigraph\b"
 )
+_UNDIRECTED = re.compile(r"(?i)(?<!not )\bundirected\b(?!\W*(false|no|0)\b)")
 
 
 @dataclass(frozen=True)
@@ -246,14 +248,22 @@ class EdgeColumns:
         """The line of an edge, or of a node in the two columns put end to end."""
         return self.describe(cell % len(self.cells[0])).partition(" is ")[0]
 
+    def says(self, word: re.Pattern[str]) -> bool:
+        """Whether a remark or a cell of the first edge holds a word such as "directed"."""
+        cells = [cell for cell in self.layout.sample[0].cells if cell.lower().endswith("directed")]
+        in_cell = any(map(word.fullmatch, cells))
+        return in_cell or any(word.search(line) for _, line in self.remarks)
+
+    @property
+    def says_directed(self) -> bool:
+        return self.konect == "asym" or self.says(_DIRECTED)
+
 
 def from_edge_columns(listed: EdgeColumns, reading: Reading) -> LabelledMatrix:
     """Label the nodes, question what was guessed, and assemble the matrix."""
     cells, edges = listed.cells, len(listed.cells[0])
     _note_columns(listed, reading)
-    weight = cells[2] if len(cells) == 3 else np.ones(edges)
-    if weight.dtype == object:
-        weight = read_weights(weight, listed.separator, reading, listed.where)
+    weight = _weights(listed, reading) if cells[2:] else np.ones(edges)
     bipartite = listed.konect == "bip" if reading.bipartite is None else reading.bipartite
     groups = cells[:2] if bipartite else [np.concatenate(cells[:2])]
     sides = [read_labels(group, reading, listed.where) for group in groups]
@@ -261,7 +271,7 @@ def from_edge_columns(listed: EdgeColumns, reading: Reading) -> LabelledMatrix:
     values = cells[:2]
     if any(column.dtype == object for column in values):
         values = np.split(np.concatenate([labels[index] for labels, index in sides]), 2)
-    values += [weight] * (len(cells) == 3)
+    values += [weight] * (len(cells) > 2)
     suspicion = _doubt_guesses(listed, values, bipartite, reading)
     raised = len(reading.doubts)
     sides = _with_isolated(listed, sides, values, reading)
@@ -271,20 +281,54 @@ def from_edge_columns(listed: EdgeColumns, reading: Reading) -> LabelledMatrix:
     labels, column_labels = sides[0][0], sides[1][0] if bipartite else None
     row, column = (sides[0][1], sides[1][1]) if bipartite else np.split(sides[0][1], 2)
     entries = Entries(row, column, weight, (len(labels), len(sides[-1][0])), listed.describe)
-    matrix = _assemble(entries, listed, bipartite, suspicion, reading)
+    is_directed = not bipartite and _keeps_directions(listed, reading)
+    matrix = _assemble(entries, listed, bipartite, is_directed, suspicion, reading)
     if bipartite:
         reading.notes.append("bipartite: {:,} + {:,} nodes".format(*matrix.shape))
-    elif reading.symmetrize == "geometric":
+    elif is_directed:
         return reading.result(matrix, labels)
     mirrored = not bipartite and _note_direction(entries, matrix, listed, reading)
     is_guess = mirrored and reading.bipartite is None and listed.konect != "sym"
     return LabelledMatrix(matrix, tuple(reading.notes), labels, column_labels, is_guess)
 
 
+def _weights(listed: EdgeColumns, reading: Reading) -> np.ndarray:
+    """The numbers in the column of weights, or in those of their real and imaginary parts."""
+    parts = listed.cells[2:]
+    if any(part.dtype == object for part in parts):
+        # One decimal mark must fit both columns.
+        text = np.concatenate(
+            [p if p.dtype == object else p.astype(str) for p in parts], dtype=object
+        )
+        parts = np.split(read_weights(text, listed.separator, reading, listed.where), len(parts))
+    return parts[0] + 1j * parts[1] if parts[1:] and parts[1].any() else parts[0]
+
+
+def _keeps_directions(listed: EdgeColumns, reading: Reading) -> bool:
+    """Whether a line is the one entry A_ij, and not an edge that also stands for A_ji."""
+    if reading.directed and listed.konect == "sym":
+        reading.notes.append(
+            "the file says that its edges have no direction, so each goes both ways"
+        )
+    elif reading.directed:
+        reading.notes.append("directed: each edge goes from its first node to its second")
+        if listed.says(_UNDIRECTED) and not (listed.says_directed or reading.symmetrize):
+            reading.doubts.append(
+                "the file calls its edges undirected, but each was read in one direction only. If "
+                "they go both ways, leave out --plane and --directed (directed=True in Python)."
+            )
+        return True
+    # The mean halves an edge that has no partner. For sum and max, directions make no difference.
+    is_halved = reading.symmetrize == "mean" and listed.says_directed
+    return is_halved or reading.symmetrize == "geometric"
+
+
 def _note_columns(listed: EdgeColumns, reading: Reading) -> None:
     layout, chosen = listed.layout, listed.chosen
     nodes = f"nodes in columns {layout.title(chosen[0])} and {layout.title(chosen[1])}"
     weights = f"weights in column {layout.title(chosen[2])}" if chosen[2:] else "unit weights"
+    if chosen[3:]:
+        weights += f", and their imaginary parts in column {layout.title(chosen[3])}"
     reading.notes.append(f"{nodes}, {listed.weights or weights}")
     ignored = [layout.title(k) for k in range(layout.width) if k not in chosen and layout.cells(k)]
     if ignored:
@@ -301,10 +345,11 @@ def _doubt_guesses(
     is_bare = not (layout.above or layout.names) and layout.unit == "line"
     if is_bare and reading.header is None:
         check_size_line(layout.sample[0], values, reading)
-    is_guess = reading.columns is None and reading.weight is None
+    is_guess = reading.columns is None and reading.weight is None and len(listed.chosen) < 4
     if is_guess and (doubt := doubt_columns(layout, listed.chosen, values, bipartite)):
         reading.doubts.append(doubt)
     is_network = reading.bipartite is not None or reading.symmetrize or reading.size
+    is_network = is_network or reading.directed
     is_network = is_network or any(_NETWORK.search(line) for _, line in listed.remarks)
     if not (is_network or reading.doubts[known:]) and (
         doubt := doubt_square(layout, listed.chosen, values)
@@ -362,10 +407,17 @@ def _size_from_corner(
 
 
 def _assemble(
-    entries: Entries, listed: EdgeColumns, bipartite: bool, suspicion: list[str], reading: Reading
+    entries: Entries,
+    listed: EdgeColumns,
+    bipartite: bool,
+    is_directed: bool,
+    suspicion: list[str],
+    reading: Reading,
 ) -> sp.csr_array:
     repeats = reading.duplicates or reading.pair_rule or "merge"
-    mirror = None if bipartite or reading.symmetrize == "geometric" else np.positive
+    # A hopping in two columns comes back as its conjugate.
+    reverse = np.conjugate if len(listed.chosen) == 4 else np.positive
+    mirror = None if bipartite or is_directed else reverse
     try:
         matrix, notes = assemble(
             entries, mirror=mirror, repeats=repeats, opposites=reading.pair_rule or repeats
@@ -404,13 +456,14 @@ def _note_direction(
         )
     if is_two_way and not reading.symmetrize:
         return False
-    said = [line for _, line in listed.remarks]
-    said += [cell for cell in listed.layout.sample[0].cells if cell.lower() == "directed"]
     fact = "took directed edges as undirected, which changes the spectrum"
-    if listed.konect == "asym" or any(map(_DIRECTED.search, said)):
+    if listed.says_directed:
         reading.notes.append(fact)
         if not reading.symmetrize:
-            reading.doubts.append(f"{fact}. To accept that, give {option('symmetrize', 'max')}.")
+            reading.doubts.append(
+                f"{fact}. {KEEP_DIRECTIONS} To accept an undirected network, give "
+                f"{option('symmetrize', 'max')}."
+            )
     elif above and below and above + below > pairs and listed.konect != "sym":
         reading.notes.append(
             "if the edges are directed, taking them both ways changes the spectrum"

@@ -93,7 +93,13 @@ def _read_small(table: Table, block: Block, reading: Reading) -> LabelledMatrix:
     is_padded = any(re.match(r"0\d", cell) for row in block.sample for cell in row.cells)
     is_marked = any(re.match(r"%\s*(a?sym|bip)\s", line) for _, line in table.remarks(3))
     is_said = reading.size or reading.bipartite or dense.name_edges(block.names or [])
-    if is_padded or is_marked or is_said or not (is_binary or dense.is_symmetric(values)):
+    may_be_matrix = is_binary or dense.is_symmetric(values)
+    # A directed matrix need not be symmetric.
+    if reading.directed and block.width == 3 and not block.has_row_names:
+        ends, weights = values[:, :2], values[:, 2]
+        are_nodes = (ends >= 0).all() and not (ends % 1).any() and (ends[:, 0] != ends[:, 1]).all()
+        may_be_matrix = may_be_matrix or not (are_nodes and weights.all())
+    if is_padded or is_marked or is_said or not may_be_matrix:
         return read_edge_list(table, reading, None)
 
     first = block.sample[0]

@@ -62,6 +62,23 @@ def are_a_pair(one: str, other: str) -> bool:
     return len(a) == len(b) and len(unlike) == 1 and unlike[0] in ("01", "12", "ab", "ij", "uv")
 
 
+def complex_parts(names: Sequence[str]) -> list[int]:
+    """The positions of the one pair of names like re and im, or none.
+
+    >>> complex_parts(["i", "j", "Im(t)", "Re(t)"]), complex_parts(["a", "b", "h_real", "h_imag"])
+    ([3, 2], [2, 3])
+    """
+    bare = [bare_name(name) for name in names]
+    pairs = {
+        (k, bare.index(partner))
+        for k, name in enumerate(bare)
+        for real, imag in (("re", "im"), ("real", "imag"), ("real", "imaginary"), ("real", "im"))
+        for partner in (re.sub(f"^{real}", imag, name), re.sub(f"{real}$", imag, name))
+        if partner != name and partner in bare
+    }
+    return list(pairs.pop()) if len(pairs) == 1 else []
+
+
 def is_time(name: str) -> bool:
     """Whether a name is that of a time or a date."""
     return bool(_TIME.fullmatch(bare_name(name))) or not _TIME_WORDS.isdisjoint(_words(name))
@@ -168,6 +185,7 @@ def _with_commented_names(table: Table, layout: Layout) -> Layout:
                 continue
             is_terse = all(re.fullmatch(r"[\w.-]+", cell) for cell in cells[:2])
             is_paired = any(map(are_a_pair, cells, cells[1:]))
+            is_paired = is_paired or bool(complex_parts(cells))
             if has_known_ends(cells) or (is_terse and (is_paired or mark != " ")):
                 return replace(layout, names=cells, hint=Row(number, cells))
             # Any three words could be prose.
