@@ -121,7 +121,7 @@ def _screen() -> Screen:
 
 @contextmanager
 def screen_for_python() -> Iterator[Screen | None]:
-    """The screen that a person is watching, which also gets the log. None in a script."""
+    """Yield the screen that a person is watching, and send the log there. A script gets None."""
     screen = _screen()
     if isinstance(screen, Terminal) and not (hasattr(sys, "ps1") and console.is_terminal):
         yield None
@@ -141,6 +141,8 @@ def screen_for_python() -> Iterator[Screen | None]:
 
 
 class ScreenHandler(logging.Handler):
+    """Shows each message of the log on a screen."""
+
     def __init__(self, screen: Screen) -> None:
         super().__init__()
         self._screen = screen
@@ -155,7 +157,7 @@ def counted(number: int, noun: str) -> str:
     >>> counted(1, "sample"), counted(1000, "sample")
     ('1 sample', '1,000 samples')
     """
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def caption(fraction: float, done: int, total: int, elapsed: float) -> str:

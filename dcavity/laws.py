@@ -170,7 +170,8 @@ def sema(lam: ArrayLike, d: float, alpha: float, *, epsilon: float = 0.0) -> Rea
     # The two forms of g are equal. The first loses its digits where 1 + αt vanishes with z.
     stable = abs(1 + alpha * t) > 0.01
     rho = _density(np.where(stable, 1 + alpha * t, t), np.where(stable, z, (1 + t) * (1 + t / d)))
-    return rho * ((z.imag < 0) | (z.real > 0))
+    has_no_states = (z.imag == 0) & (z.real <= 0)
+    return np.where(has_no_states, 0.0, rho)[()]
 
 
 def elliptic(lam: ArrayLike, lam_imag: ArrayLike, correlation: float = 0, j: float = 1) -> Real:

@@ -16,7 +16,7 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _cgroup_settings(controller: str, old: list[str], new: str) -> Iterator[list[int]]:
-    """The numbers that a container or a batch system set, at each level above this process.
+    """The limits that a container or a batch system set, in each cgroup that holds this process.
 
     ``old`` names the files that hold them in version 1 of cgroups, and ``new`` in version 2.
     """
@@ -89,7 +89,7 @@ def format_bytes(size: float) -> str:
 
 
 def require_memory(size: float, what: str, advice: str = "") -> None:
-    """Refuse `what` unless `size` bytes are free."""
+    """Raise an `InputError` that names `what`, unless `size` bytes are free."""
     if size > _ALWAYS_FITS and size > (free := available_memory()):
         raise InputError(
             f"{what} needs {format_bytes(size)} of memory, but {format_bytes(free)} is available."

@@ -1,6 +1,7 @@
 """Validated, immutable settings whose errors name the setting at fault."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
@@ -53,6 +54,21 @@ class Settings(pydantic.BaseModel):
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        cls.__signature__ = _plain_signature(cls)
+
+    def __new__(cls, /, *values: Any, **_: Any) -> Self:
+        parameters = inspect.signature(cls).parameters.values() if values else []
+        if len(values) > sum(each.kind is each.POSITIONAL_OR_KEYWORD for each in parameters):
+            names = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
+            example = ", ".join(f"{name}=..." for name in names[: len(values)])
+            raise InputError(
+                f"{cls.__name__} takes its settings by name, as in {cls.__name__}({example})"
+            )
+        return super().__new__(cls)
+
     def __init__(self, /, **settings: Any) -> None:
         try:
             super().__init__(**{name: plain(value) for name, value in settings.items()})
@@ -63,6 +79,7 @@ class Settings(pydantic.BaseModel):
 
     @classmethod
     def _explain(cls, error: Any) -> str:
+        """One of pydantic's errors as a sentence that names the setting."""
         name = str(error["loc"][0]) if error["loc"] else ""
         if error["type"] == "extra_forbidden":
             return f"unknown setting {name!r}. {suggest(name, cls.model_fields)}"
@@ -75,6 +92,22 @@ class Settings(pydantic.BaseModel):
             return f"{name}: {cause}" if isinstance(cause, InputError) else f"{name} {cause}"
         rule = error["msg"].replace("Input should", "must")
         return f"{name} = {error['input']!r}: {rule}"
+
+
+def _plain_signature(cls: type[Settings]) -> inspect.Signature:
+    """The names and defaults of the settings, for `help` and the manual. The required come first.
+
+    pydantic's own signature shows every validator. The docstrings give the types in plain words.
+    """
+    parameter, own = inspect.Parameter, inspect.signature(cls.__init__).parameters
+    parameters = []
+    for name, field in sorted(cls.model_fields.items(), key=lambda item: not item[1].is_required()):
+        kind = own[name].kind if name in own else parameter.KEYWORD_ONLY
+        default = parameter.empty if field.is_required() else field.default
+        parameters.append(parameter(name, kind, default=default))
+    if cls.model_config.get("extra") == "allow":
+        parameters.append(parameter("parameters", parameter.VAR_KEYWORD))
+    return inspect.Signature(parameters)
 
 
 Spacing = Annotated[
@@ -91,15 +124,17 @@ def require_one_sign(start: float, stop: float) -> None:
 
 
 def spaced(start: float, stop: float, points: int, spacing: str = "even") -> np.ndarray:
-    """Values from start to stop as one would type them: 0.3 and not 0.30000000000000004."""
+    """Values from start to stop, rounded as one would type them: 0.3, not 0.30000000000000004."""
     if spacing == "log":
         inner = (float(f"{x:.12g}") for x in np.geomspace(start, stop, points)[1:-1])
         return np.array([start, *inner, stop][:points], float)
+    # Write the ends as the fractions a / unit and b / unit. Each value is then one division of
+    # exact integers, which rounds correctly.
     first, last = Fraction(str(float(start))), Fraction(str(float(stop)))
     steps, unit = max(points - 1, 1), math.lcm(first.denominator, last.denominator)
     a, b = int(first * unit), int(last * unit)
-    # One division of exact integers rounds correctly. Beyond 2⁵³ only Python's stay exact.
-    k = np.arange(points, dtype=int if steps * max(abs(a), abs(b), unit) < 2**53 else object)
+    fits_a_double = steps * max(abs(a), abs(b), unit) < 2**53
+    k = np.arange(points, dtype=int if fits_a_double else object)  # Python's integers stay exact
     return ((a * (steps - k) + b * k) / (unit * steps)).astype(float)
 
 
@@ -121,9 +156,10 @@ class _Range(Settings):
 
 
 def listed(name: str, value: Any, *, whole: bool = False) -> Any:
-    """`plain`, with a range ``{start, stop, points}`` as the list that it stands for.
+    """A setting as plain Python data, with a range ``{start, stop, points}`` written out as a list.
 
-    `whole` rounds the values. They are also integers if the ends are and none needs rounding.
+    With `whole`, a range is rounded to integers. Without it, a range gives integers only if both
+    ends are integers and no value needs rounding.
     """
     is_range = isinstance(value, Mapping) and {"start", "stop", "points"} & value.keys()
     if not is_range or "distribution" in value:

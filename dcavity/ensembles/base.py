@@ -1,6 +1,5 @@
 """What all ensembles share: parameters that may be swept, and a way to draw."""
 
-import itertools
 import json
 import math
 from abc import abstractmethod
@@ -15,12 +14,14 @@ from dcavity.errors import InputError
 from dcavity.resources import require_memory
 from dcavity.settings import Integer, Settings, listed, plain, require_distinct
 
+MOST_POINTS = 10**6  # of a sweep: each is validated in turn, and has its own chunks in a store
+
 
 def _or_infinite(value: Any, validate: Any) -> Any:
     return math.inf if value in (math.inf, "inf") else validate(value)
 
 
-# Pairs of nodes are numbered in 64 bits. The one value that is no integer is inf.
+# A whole number or inf. The upper bound lets 64 bits number every pair of nodes.
 Size = Annotated[Integer, Field(ge=1, le=10**9), WrapValidator(_or_infinite)]
 
 
@@ -49,10 +50,11 @@ class Footprint(NamedTuple):
 
     rows: int  # eigenvalues
     nodes: int  # of the graph that carries the messages
-    entries: int  # messages
+    entries: int  # messages: two for each edge of that graph
 
 
 def _depth(value: Any) -> int:
+    """How deeply lists nest in a value."""
     if not isinstance(value, list):
         return 0
     return 1 + (_depth(value[0]) if value else 0)
@@ -71,21 +73,29 @@ class Ensemble(Settings):
         for name, values in swept.items():
             if not values or any(self._sweeps(name, value) for value in values):
                 raise InputError(f"{name} = {values}: a sweep is a flat list of one value or more")
+        if (size := math.prod(map(len, swept.values()))) > MOST_POINTS:
+            counts = " × ".join(f"{len(values):,} of {name}" for name, values in swept.items())
+            raise InputError(
+                f"this sweep has {size:,} points ({counts}), and the limit is {MOST_POINTS:,}"
+            )
         super().__init__(**settings | {name: values[0] for name, values in swept.items()})
-        if not swept:
-            return
-        points = [
-            type(self)(**settings | dict(zip(swept, values, strict=True)))
-            for values in itertools.product(*swept.values())
-        ]
-        stride = len(points)
-        for name, values in swept.items():
-            stride //= len(values)
-            labels = tuple(points[k * stride].parameters()[name] for k in range(len(values)))
-            require_distinct(name, labels)
+        if swept:
+            self._hold_sweep(settings, swept)
+
+    def _hold_sweep(self, settings: dict[str, Any], swept: dict[str, list[Any]]) -> None:
+        """Validate every point, and keep each swept parameter as a tuple of validated values."""
+        validated = {name: list(values) for name, values in swept.items()}
+        for position in np.ndindex(*map(len, swept.values())):
+            chosen = {name: swept[name][k] for name, k in zip(swept, position, strict=True)}
+            point = type(self)(**settings | chosen).parameters()
+            for name, k in zip(swept, position, strict=True):
+                validated[name][k] = point[name]
+        for name, values in validated.items():
+            require_distinct(name, values)
+            # The model is frozen, and pydantic keeps a user's own parameters apart from its fields.
             held = self.__dict__ if name in self.__dict__ else self.__pydantic_extra__
             assert held is not None
-            held[name] = labels
+            held[name] = tuple(values)
 
     @classmethod
     def _listed(cls, name: str, value: Any) -> Any:
@@ -94,6 +104,7 @@ class Ensemble(Settings):
 
     @classmethod
     def _sweeps(cls, name: str, value: Any) -> bool:
+        """Whether this is a list of values, and not one value that happens to be a list."""
         depth = cls.list_depths.get(name, 0)
         if isinstance(value, list) and value and isinstance(value[0], str):
             return True

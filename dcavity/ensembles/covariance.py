@@ -28,7 +28,7 @@ class Covariance(Ensemble):
     alpha : float
         P / n. P is rounded to the nearest integer.
     weights : {"bimodal", "gaussian", "unit"}, dict or frozen distribution of scipy.stats
-        The non-zeros of ξ: ±1, Gaussian of variance 1, 1, or drawn as in `GraphEnsemble`.
+        The non-zeros of ξ: ±1, Gaussian of variance 1, 1, or any distribution of scipy.stats.
     diagonal : bool
         False drops the diagonal of A.
     """

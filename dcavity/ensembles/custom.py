@@ -22,6 +22,13 @@ _TRIAL_DRAWS = 3
 _SHARED_NAMES = {"is_hermitian"}
 
 
+class _Footprints(dict[str, Footprint]):
+    """The trial draws' sizes, by point. They play no part in comparing two ensembles."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Footprints)
+
+
 class Custom(Ensemble):
     """Matrices drawn by ``function(rng, **parameters)``.
 
@@ -54,6 +61,7 @@ class Custom(Ensemble):
         "matrix"
     )
     _callable: Callable[..., Any] | None = PrivateAttr(default=None)
+    _footprints: _Footprints = PrivateAttr(default_factory=_Footprints)
 
     def __init__(self, /, function: Callable[..., Any] | str | None = None, **settings: Any):
         super().__init__(function=function_name("function", function), **settings)
@@ -65,9 +73,8 @@ class Custom(Ensemble):
             is_taken = name == "rng" or (hasattr(type(self), name) and name not in _SHARED_NAMES)
             if is_taken or not name.isidentifier():
                 raise InputError(f"{name!r} cannot be the name of a parameter")
-            if not (
-                isinstance(value, str | int) or (type(value) is float and math.isfinite(value))
-            ):
+            is_finite_float = type(value) is float and math.isfinite(value)
+            if not (is_finite_float or isinstance(value, str | int)):
                 raise InputError(f"{name} = {value!r}: must be a finite number, string or boolean")
         return self
 
@@ -84,7 +91,11 @@ class Custom(Ensemble):
         settings = self.parameters() | values
         if settings["function"] == self.function:
             settings["function"] = self._callable or self.function
-        return type(self)(**settings)
+        changed = type(self)(**settings)
+        # All points of a sweep share their trial draws, until the function is given anew.
+        if "function" not in values:
+            changed._footprints = self._footprints
+        return changed
 
     def resolve(self) -> Callable[..., Any]:
         """Import the function, and check that it takes these parameters."""
@@ -98,6 +109,12 @@ class Custom(Ensemble):
 
     def footprint(self) -> Footprint:
         """The size of a trial sample, or of n rows if the parameter n is larger."""
+        point = repr(self)
+        if point not in self._footprints:
+            self._footprints[point] = self._trial_footprint()
+        return self._footprints[point]
+
+    def _trial_footprint(self) -> Footprint:
         self.resolve()
         n = self._arguments().get("n")
         least = n if isinstance(n, int) else 1
@@ -112,7 +129,13 @@ class Custom(Ensemble):
         return Footprint(least, least, 0)
 
     def _draw(self, rng: np.random.Generator) -> sp.csr_array:
-        matrix = self.resolve()(rng, **self._arguments())
+        try:
+            matrix = self.resolve()(rng, **self._arguments())
+        except SystemExit as end:  # which would end the whole run, perhaps as a success
+            raise InputError(
+                f"function {self.function} called sys.exit({end.code!r}) instead of returning a "
+                "matrix"
+            ) from end
         if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.ndim != 2:
             raise InputError(
                 f"function {self.function} returned {type(matrix).__name__}, not a sparse matrix"
@@ -136,7 +159,7 @@ def import_function(setting: str, name: str) -> Callable[..., Any]:
         sys.path.append(here)  # last, so that a stray file cannot shadow a library
     try:
         return pkgutil.resolve_name(name)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(
             f"{setting} = {name!r} cannot be imported: {type(error).__name__}: {error}"
         ) from error

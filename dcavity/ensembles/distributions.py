@@ -5,6 +5,7 @@ import, so that happens only where a table is given.
 """
 
 import json
+import math
 from collections.abc import Mapping
 from functools import cache, partial
 from typing import Annotated, Any
@@ -72,18 +73,21 @@ def frozen(text: str) -> Any:
     families = {key: value for key, value in vars(stats).items() if isinstance(value, kinds)}
     if name not in families:
         close = suggest("norm" if name.lower() in ("gaussian", "normal") else name, families)
-        hint = close if len(close) < 80 else f"Write a table such as {_EXAMPLE}."
+        is_guess = close.startswith("Did you mean")  # the whole list would be too long
+        hint = close if is_guess else f"Write a table such as {_EXAMPLE}."
         raise InputError(f"scipy.stats has no distribution {name!r} of one variable. {hint}")
     family = families[name]
-    continuous = isinstance(family, stats.rv_continuous)
-    known = [*_shapes(family), "loc", *["scale"] * continuous]
+    is_continuous = isinstance(family, stats.rv_continuous)
+    known = [*_shapes(family), "loc"]
+    if is_continuous:
+        known.append("scale")
     for key in sorted(keywords.keys() - known):
         raise InputError(f"{name} has no keyword {key!r}. It takes {', '.join(known)}.")
     for key in _shapes(family):
         if key not in keywords:
             raise InputError(f"{name} needs the keyword {key!r}. It takes {', '.join(known)}.")
     given = ", ".join(f"{key} = {value}" for key, value in keywords.items())
-    if continuous:
+    if is_continuous:
         keywords = {key: np.float64(value) for key, value in keywords.items()}
     with np.errstate(all="ignore"):
         try:
@@ -109,6 +113,7 @@ def _shapes(family: Any) -> list[str]:
 
 
 def _canonical(names: tuple[str, ...], value: Any) -> str:
+    """One of `names`, or the JSON text of a distribution of scipy.stats."""
     if isinstance(value, str) and value in names:
         return value
     table = value
@@ -133,7 +138,7 @@ def _canonical(names: tuple[str, ...], value: Any) -> str:
 
 
 def _require_stock(family: Any) -> None:
-    """A store records a name and keywords, which must be enough to draw the matrices again."""
+    """Refuse a distribution that a store could not make again from its name and keywords."""
     from scipy import stats
 
     if type(getattr(stats, family.name, None)) is not type(family):
@@ -144,10 +149,10 @@ def _require_stock(family: Any) -> None:
 
 
 def _keyword(key: str, value: Any) -> Any:
-    """2 and 2.0 must give one text, and so one random stream."""
+    """A keyword's value in one spelling, so that 2 and 2.0 give the same random stream."""
     if isinstance(value, list):
         return [_keyword(key, item) for item in value]
-    if type(value) not in (int, float) or value != value:
+    if type(value) not in (int, float) or (type(value) is float and math.isnan(value)):
         raise InputError(f"{key} must be a number, not {value!r}")
     return int(value) if abs(value) < 2**53 and value == int(value) else value
 

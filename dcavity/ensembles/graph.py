@@ -1,5 +1,6 @@
 """What graph ensembles share: weights, directions, on-site disorder and the choice of operator."""
 
+import re
 from abc import abstractmethod
 from typing import Annotated, Any, Literal, Self
 
@@ -18,6 +19,7 @@ from dcavity.settings import Real, plain
 # Older stores lack these parameters. At its default, each stays out of the stored settings, and is
 # a coordinate only if it was given, so that old and new results resume and join alike.
 _OPTIONAL = {"component": "all", "reciprocity": 1.0, "correlation": 1.0}
+_REFERENCE = re.compile(r"(?m)^ *weights, scale, .*\n.* see `GraphEnsemble`\.$")
 
 
 class GraphEnsemble(Ensemble):
@@ -63,10 +65,19 @@ class GraphEnsemble(Ensemble):
     reciprocity: Annotated[Real, Field(ge=0, le=1)] = 1.0
     correlation: Annotated[Real, Field(ge=-1, le=1)] = 1.0
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        """Describe the shared parameters in full in each ensemble's own docstring."""
+        super().__pydantic_init_subclass__(**options)
+        shared = re.search(r"(?ms)^ *weights :.*\S", GraphEnsemble.__doc__ or "")
+        if shared and cls.__doc__:
+            cls.__doc__ = _REFERENCE.sub(lambda _: shared[0], cls.__doc__)
+
     def __init__(self, /, **settings: Any) -> None:
         disorder = plain(settings.get("disorder", []))
-        if any(map(is_table, disorder if isinstance(disorder, list) else [disorder])):
-            settings.setdefault("width", 1.0)  # a table has a scale of its own
+        disorders = disorder if isinstance(disorder, list) else [disorder]
+        if any(map(is_table, disorders)):
+            settings.setdefault("width", 1.0)  # a distribution of scipy.stats has its own scale
         super().__init__(**settings)
 
     @model_validator(mode="after")
@@ -123,8 +134,9 @@ class GraphEnsemble(Ensemble):
     @property
     def weight_factor(self) -> float:
         """What multiplies the values drawn from `weights`."""
-        narrowed = self.weights == "gaussian" and self.mean_degree > 0
-        return self.scale / np.sqrt(self.mean_degree) if narrowed else self.scale
+        if self.weights == "gaussian" and self.mean_degree > 0:
+            return self.scale / np.sqrt(self.mean_degree)
+        return self.scale
 
     def _draw_weights(self, rng: np.random.Generator, edges: int) -> np.ndarray:
         """A_ij for every edge, followed by A_ji, with zero for a direction that is missing."""

@@ -14,6 +14,8 @@ _Probability = Annotated[Real, Field(ge=0, le=1)]
 
 
 class _Loopy(GraphEnsemble):
+    """A graph that keeps its short loops at any size, and so has no population at n = inf."""
+
     @model_validator(mode="after")
     def _is_finite(self) -> Self:
         if self.is_infinite:
@@ -27,6 +29,8 @@ class _Loopy(GraphEnsemble):
 class Lattice(_Loopy):
     """Hypercubic lattices, with their sites in the order of a C array.
 
+    The weights are ±1 by default, as in every ensemble. The clean lattice has ``weights="unit"``.
+
     Parameters
     ----------
     n : int
@@ -38,7 +42,7 @@ class Lattice(_Loopy):
     dilution : float
         The probability that a bond is absent.
     weights, scale, disorder, width, operator, component, reciprocity, correlation
-        As for every graph ensemble: see `GraphEnsemble`. The clean lattice has ``weights="unit"``.
+        As for every graph ensemble: see `GraphEnsemble`.
 
     Examples
     --------
@@ -55,7 +59,7 @@ class Lattice(_Loopy):
     def _exists(self) -> Self:
         side, d = self._side(), self.dimensions
         if side**d != self.n:
-            below = side - (side**d > self.n)
+            below = side - 1 if side**d > self.n else side
             raise InputError(
                 f"n = {self.n} counts all sites, so with dimensions = {d} it must be a side to the "
                 f"power {d}, such as {below**d} (side {below}) or {(below + 1) ** d}"
@@ -127,6 +131,7 @@ class WattsStrogatz(_Loopy):
         step, i = np.divmod(np.arange(n * self.c // 2), n)
         j = (i + step + 1) % n
         waiting = np.flatnonzero(rng.random(i.size) < self.rewiring)
+        # In each round all waiting edges draw a target. Those whose new pair is free move there.
         while waiting.size:
             target = (i[waiting] + rng.integers(1, n, waiting.size)) % n
             wanted, first = np.unique(pair(i[waiting], target), return_index=True)

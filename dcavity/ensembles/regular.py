@@ -64,11 +64,15 @@ def _regular(rng: np.random.Generator, n: int, c: int) -> Edges:
 
 
 def _switch_to_simple(rng: np.random.Generator, keys: np.ndarray, n: int) -> bool:
-    """Mend the sorted edges i n + j in place; false if a tiny graph allows no switch."""
+    """Switch each loop and repeated edge with a random edge, in place, and say if that worked.
+
+    The sorted `keys` hold the edge (i, j) as i n + j. Only a tiny graph can allow no switch.
+    """
     paired = keys.copy()
     changes: Counter[int] = Counter()
 
     def count(key: int) -> int:
+        """How often an edge occurs now."""
         return int(paired.searchsorted(key, "right") - paired.searchsorted(key)) + changes[key]
 
     is_bad = (keys // n == keys % n) | (np.diff(keys, prepend=-1) == 0)
@@ -78,7 +82,9 @@ def _switch_to_simple(rng: np.random.Generator, keys: np.ndarray, n: int) -> boo
             continue
         for _ in range(_TRIES_PER_SWITCH):
             other, flip = divmod(int(rng.integers(2 * keys.size)), 2)
-            u, v = divmod(int(keys[other]), n)[:: 1 - 2 * flip]
+            u, v = divmod(int(keys[other]), n)
+            if flip:
+                u, v = v, u
             new = max(a, u) * n + min(a, u), max(b, v) * n + min(b, v)
             if a != u and b != v and new[0] != new[1] and not any(map(count, new)):
                 changes.subtract(keys[[bad, other]].tolist())
