@@ -52,6 +52,7 @@ def test_bands_and_their_edges_weigh_nothing():
     assert (peak_weights(nx.cycle_graph(30), [0.3, 2.0, 5.0]) == 0).all()
 
 
+@pytest.mark.slow
 def test_the_null_space_of_a_covariance_matrix(engine):
     factor = Covariance(n=400, d=12, alpha=0.3).sample(0)
     assert peak_weights(factor, 0, operator="gram", engine=engine).item() == pytest.approx(0.7)

@@ -53,6 +53,7 @@ def test_a_container_limits_the_memory(cgroups, membership, file):
     assert resources.available_memory() == pytest.approx(GIB // 4, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these")
 def test_under_ulimit_what_is_said_to_be_available_can_be_allocated():
     code = """

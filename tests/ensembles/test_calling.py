@@ -14,7 +14,8 @@ from dcavity.ensembles import KINDS, Custom, Poisson
 
 @pytest.mark.parametrize("settings", [*KINDS.values(), Experiment])
 def test_help_shows_every_setting_in_plain_words(settings):
-    assert "BeforeValidator" not in pydoc.render_doc(settings)
+    described = pydoc.render_doc(settings).partition("Data and other attributes")[0]
+    assert "Validator" not in described
     assert "Annotated" not in str(inspect.signature(settings))
     assert settings.model_fields.keys() <= inspect.signature(settings).parameters.keys()
     assert "see `GraphEnsemble`" not in settings.__doc__

@@ -34,6 +34,7 @@ def assert_simple(matrix):
     assert (np.abs(matrix.data) == 1).all()
 
 
+@pytest.mark.slow
 def test_all_graphs_on_three_nodes_have_their_probability():
     ensemble, rng, p = Poisson(n=3, c=1.2, weights="unit"), np.random.default_rng(0), 0.4
     drawn = [
@@ -50,6 +51,7 @@ def test_pairs_are_numbered_exactly_in_a_billion_nodes():
     assert (j >= 0).all() and (j < i).all() and (i < 10**9).all()
 
 
+@pytest.mark.slow
 def test_poisson_moments():
     matrix = Poisson(n=200_000, c=3).sample(0)
     assert_simple(matrix)
@@ -88,6 +90,7 @@ def test_regular_graphs_are_simple_and_regular(n, c):
         assert (degrees(matrix) == c).all()
 
 
+@pytest.mark.slow
 def test_the_eigenvalues_of_a_regular_graph_follow_kesten_mckay():
     values = np.linalg.eigvalsh(Regular(n=1500, c=4, weights="unit").sample(0).toarray())
     lam = np.linspace(-3.8, 3.8, 50)

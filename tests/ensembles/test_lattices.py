@@ -63,6 +63,7 @@ def test_a_small_world_stays_simple_and_keeps_its_edges(n, c):
         assert matrix.sum(axis=1).min() >= c / 2
 
 
+@pytest.mark.slow
 def test_small_worlds_have_the_spectrum_of_those_of_networkx():
     ensemble, lam = WattsStrogatz(n=400, c=4, rewiring=0.2, weights="unit"), np.linspace(-4, 5, 40)
     ours = np.concatenate([levels(ensemble, seed) for seed in range(10)])

@@ -396,6 +396,7 @@ def test_the_quick_parser_joins_its_pieces(monkeypatch, weights):
     assert numbers.tidy_columns(text + "1,2,3,5\n", 0, 3, ",") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", [" ", ",", "\t"])
 def test_the_quick_parser_agrees_with_python_or_declines(separator):
     nodes = ["0", "7", "12", "007", "1.5", "-3", "", "2147483647", "2" * 20]

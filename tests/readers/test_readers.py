@@ -232,6 +232,7 @@ def test_an_absurd_size_is_refused_without_allocating_it(read, monkeypatch, case
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_a_file_may_shrink_by_any_factor(tmp_path):
     matrix = np.zeros((3100, 3100), order="F")
     matrix[0, 1] = 2
@@ -308,6 +309,7 @@ def test_a_skew_symmetric_matrix_is_not_symmetrised_to_zero(read):
         read(BANNER + "2 2 2\n1 2 1\n2 1 -1\n", symmetrize="mean")
 
 
+@pytest.mark.slow
 def test_no_damaged_byte_crashes_the_mat_reader(read):
     content = mat(Problem={"name": "x", "A": sp.csc_array(A), "b": 1j * np.ones(3)})
     refused = 0
