@@ -1,6 +1,5 @@
 """`eigenstates`: the eigenvalues nearest to given energies, with their vectors and moments."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,21 +7,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dcavity.density.inputs import as_operator
-from dcavity.density.spectrum import checked_grid
+from dcavity.density.spectrum import checked_request
 from dcavity.diagnostics import findings, surprises
 from dcavity.diagnostics.findings import Finding
-from dcavity.errors import InputError
-from dcavity.operators import OPERATORS
-from dcavity.settings import require_distinct
+from dcavity.experiment.eigenstates import Eigenstates
+from dcavity.results import build
 from dcavity.solvers import eigenstates as solver
-from dcavity.solvers.request import Arrays, require_choice
-
-_VARIABLES = {
-    "energy": (("at", "state"), "eigenvalue"),
-    "vector": (("at", "state", "node"), "eigenvector"),
-    "vector_moment": (("at", "state", "q"), "moment of the eigenvector"),
-    "vector_entropy": (("at", "state"), "entropy of the eigenvector"),
-}
+from dcavity.solvers.request import Arrays
 
 
 def eigenstates(
@@ -77,48 +68,31 @@ def eigenstates(
     >>> ds.energy.values.round(3), ds.vector_moment.sel(q=2).values.round(3)
     (array([[1.414]]), array([[0.375]]))
     """
-    energies, orders = _numbers("at", at), _numbers("q", q)
-    if orders.min() <= 0:
-        raise InputError(f"q must be positive, not {orders.min():g}.")
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    require_choice("operator", operator, OPERATORS)
+    wanted = Eigenstates(at=_as_plain(at), count=count, q=_as_plain(q))
+    checked_request(operator, None, seed=seed)
     built, labels = as_operator(matrix, operator, symmetrize)
 
-    count, seed = int(count), int(seed)
-    arrays = solver.solve(built, tuple(energies), count, tuple(orders), seed, vectors=True)
+    arrays = solver.solve(built, wanted.at, wanted.count, wanted.q, int(seed), vectors=True)
     is_found = ~np.isnan(arrays["energy"][:, : built.size])
     attrs = {
-        "method": solver.method(built, count),
+        "method": solver.method(built, wanted.count),
         "operator": operator,
         "size": built.size,
-        "seed": seed,
+        "seed": int(seed),
         "degenerate": int(is_found.sum() - np.isfinite(arrays["vector_entropy"]).sum()),
         "unresolved": int((~is_found).sum()),
     }
-    said = _doubts(arrays, built.size, orders)
+    said = _doubts(arrays, built.size, np.array(wanted.q))
     if said:
         attrs[findings.ATTRIBUTE] = findings.to_json(said)
     findings.warn(surprises.of_operator(built, operator) + said)
     nodes = np.arange(built.size) if labels is None else labels
-    coords = {"at": energies, "state": np.arange(count), "q": orders, "node": ("node", nodes)}
-    variables = {
-        name: (dims, arrays[name], {"long_name": meaning})
-        for name, (dims, meaning) in _VARIABLES.items()
-    }
-    return xr.Dataset(variables, coords, attrs)
+    return build(arrays, None, attrs=attrs, parameters={}, node=nodes, **wanted.labels())
 
 
-def _numbers(name: str, values: ArrayLike) -> np.ndarray:
-    try:
-        numbers = checked_grid(values)
-    except InputError:
-        raise InputError(
-            f"{name} = {values!r}: must be one finite number or a list of them"
-        ) from None
-    require_distinct(name, numbers.tolist())
-    return numbers
+def _as_plain(values: Any) -> Any:
+    """The numbers in a coordinate or a column, such as the energies of an earlier result."""
+    return values.to_numpy() if hasattr(values, "to_numpy") else values
 
 
 def _doubts(arrays: Arrays, size: int, q: np.ndarray) -> list[Finding]:

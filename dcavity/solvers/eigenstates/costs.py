@@ -11,7 +11,7 @@ from dcavity.solvers.eigenstates.levels import component_sizes, large_part
 from dcavity.solvers.exact.blocks import SMALL
 from dcavity.solvers.request import Cost, Outline
 
-EXTRA = 2  # levels that are sought beyond those wanted
+EXTRA = 1  # level that is sought beyond those wanted, since it may be a copy of the last
 _SCRATCH = 2**22  # numbers, in the buffers of the kernel and of BLAS
 
 # Seconds on one core, fitted by analysis/benchmarks/eigenstates.py, case "model".
@@ -68,13 +68,17 @@ def _advice(operator: Operator, count: int, needed: int) -> str:
 
     tree = operator.derived(large_part)[1].derived(build_tree)
     core = int((tree.width + tree.below).max())
-    # The memory grows as N on a plane, and as N² where the core is a fixed part of the graph.
+    width = operator.matrix.dtype.itemsize
+    factors, fixed = width * (tree.entries + tree.room), width * min(2 * tree.entries, _SCRATCH)
+    # The factors grow as N on a plane, and as N² where the core is a fixed part of the graph.
     power = max(2 * math.log(core) / math.log(tree.order.size), 1)
-    fitting = operator.size * (available_memory() / needed) ** (1 / power)
+    shares = np.geomspace(1e-4, 1, 1000)
+    memory = fixed + factors * shares**power + (needed - factors - fixed) * shares
+    fitting = operator.size * shares[memory < 0.95 * available_memory()].max(initial=0)
     return (
-        f"Elimination leaves a dense core of {core:,} nodes, and the vectors take "
-        f"{format_bytes(_vector_bytes(operator, count))}. A graph of this kind would fit up to "
-        f"about N = {float(f'{fitting:.2g}'):,.0f}."
+        f"Elimination leaves a dense core of {core:,} nodes, and the factors take "
+        f"{format_bytes(factors)}. The rest grows with the number of states. A graph of this kind "
+        f"would fit up to about N = {float(f'{fitting:.2g}'):,.0f}."
     )
 
 

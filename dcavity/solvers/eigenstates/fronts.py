@@ -15,7 +15,7 @@ from dcavity.solvers.elimination.ordering import inverse, order_panels
 from dcavity.solvers.jit.compiled import inline, kernel
 
 # Columns that are eliminated at once. More make BLAS quicker, but their own block is diagonalised.
-_NARROWEST, _WIDEST, _ROWS_TO_A_COLUMN = 32, 256, 20
+_NARROWEST, _WIDEST, _ROWS_TO_A_COLUMN = 32, 256, 30
 
 
 class Tree(NamedTuple):
