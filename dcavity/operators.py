@@ -1,5 +1,6 @@
 """From a user's matrix to the operator whose spectrum is wanted."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ _ROUNDING_UNITS = 100
 _SMALLEST, _LARGEST = 1e-140, 1e140
 # The median of so many entries is compared with their root mean square, at this factor.
 _SAMPLED_ENTRIES, _OUTLYING = 500, 10.0
+_CACHED_ENTRIES = 2**14  # so many are checked for symmetry at a time
 
 _Found = TypeVar("_Found")
 
@@ -59,7 +61,11 @@ class Operator:
 
     @cached_property
     def typical(self) -> float:
-        """`scale`, or where outliers or the diagonal set that, what the median edge would give."""
+        """The size of the bulk of the eigenvalues.
+
+        It is `scale`, unless huge entries or the diagonal dominate that. Then it is the `scale` of
+        a matrix whose entries all equal the median edge.
+        """
         matrix = self.matrix
         sample = np.arange(0, matrix.nnz, matrix.nnz // _SAMPLED_ENTRIES + 1)
         sizes = np.abs(matrix.data[sample])
@@ -221,6 +227,40 @@ def _position(matrix: sp.csr_array, entry: int) -> tuple[int, int]:
     return int(np.searchsorted(matrix.indptr, entry, side="right") - 1), int(matrix.indices[entry])
 
 
+def _is_exactly_hermitian(matrix: sp.csr_array) -> bool:
+    """Whether the entries above the diagonal have the same checksum as their mirror images.
+
+    That reads the matrix in order, where a transpose of 1e7 rows would wait seconds for memory.
+    Two different sets of entries have the same checksum with a chance of about 1e-19.
+    """
+    indptr, difference = matrix.indptr, 0
+    pieces = np.arange(0, matrix.nnz, _CACHED_ENTRIES)
+    edges = [*(indptr.searchsorted(pieces, "right") - 1), matrix.shape[0]]
+    for start, end in itertools.pairwise(edges):
+        row = np.repeat(np.arange(start, end), np.diff(indptr[start : end + 1]))
+        entries = slice(indptr[start], indptr[end])
+        column, value = matrix.indices[entries].astype(np.int64), matrix.data[entries]
+        side = np.sign(column - row)
+        digest = _scrambled(np.minimum(row, column) * matrix.shape[0] + np.maximum(row, column))
+        digest = _scrambled(digest ^ value.real.view(np.int64))
+        if value.dtype.kind == "c":
+            if value.imag[side == 0].any():
+                return False
+            digest = _scrambled(digest ^ (side * value.imag + 0.0).view(np.int64))
+        difference += int(side @ digest)
+    return difference % 2**64 == 0
+
+
+def _scrambled(words: np.ndarray) -> np.ndarray:
+    """The 64-bit `words`, overwritten by the mixing function of the SplitMix64 generator."""
+    x = words.view(np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x ^= x >> shift
+        x *= factor
+    x ^= x >> 31
+    return words
+
+
 def _hermitian(matrix: sp.csr_array, rounding: float) -> sp.csr_array:
     rows, columns = matrix.shape
     if rows != columns:
@@ -228,14 +268,9 @@ def _hermitian(matrix: sp.csr_array, rounding: float) -> sp.csr_array:
             f"the matrix is {rows} × {columns}, not square. "
             "For the spectrum of X Xᵀ choose the operator 'gram'."
         )
-    columnwise = matrix.tocsc()
-    if (
-        np.array_equal(columnwise.indptr, matrix.indptr)
-        and np.array_equal(columnwise.indices, matrix.indices)
-        and np.array_equal(columnwise.data.conj(), matrix.data)
-    ):
+    if _is_exactly_hermitian(matrix):
         return matrix
-    adjoint = sp.csr_array(columnwise.conj().T)
+    adjoint = sp.csr_array(matrix.conj().T)
     # Judged against the two rows it joins, so that a large block cannot hide a small one's fault.
     excess = abs(matrix - adjoint)
     norm = abs(matrix).max(axis=1).toarray().ravel()

@@ -6,7 +6,7 @@ w² over the graph's total. A walk ends when it closes, or when these add up to 
 closed walks are then as many as the sum of the probabilities, whatever the size and degrees.
 Walks last of the order of √N steps, so long loops are seen too.
 
-The screen only decides whether to measure. It never states an error.
+The screen only decides whether to compare with an exact method. It never states an error.
 """
 
 import math
@@ -34,6 +34,9 @@ _NEGLIGIBLE = 0.01  # of the w² of the edges that walks take
 _DENSE = 0.05
 # A smaller crystal can close as often as a random graph.
 _FEWEST_NODES, _FEWEST_ON_LOOPS = 900, 150
+# The smallest part with loops that shows depends on the number of walks alone. At this size it is
+# a few nodes in a thousand, too few to matter, so a larger graph gets no more walks.
+_MOST_WALKS_AT = 10**6
 _TO_THE_CORE = 3  # steps; a node that lies deeper in a tree hardly feels the loops
 _WEAK, _STEPS_BACK = 0.2, 8  # a walk that has only weak edges ahead goes back to stronger ones
 _MULTIPLIER, _INCREMENT, _MASK = 1664525, 1013904223, 2**32 - 1  # a congruential generator
@@ -59,10 +62,10 @@ def screen(operator: Operator, nodes: np.ndarray | None = None, *, compiled: boo
 
 
 def _screen(graph: CavityGraph, least: float, nodes: np.ndarray | None, compiled: bool) -> Looks:
-    """The same, without the edges whose w² is below `least`."""
+    """What the graph looks like without the edges whose w² is below `least`."""
     walk = _compiled() if compiled else _walk
     starts = np.array(np.arange(graph.counted) if nodes is None else nodes, np.uint32)
-    walks = 224 + int(2 * graph.counted**0.5)
+    walks = 224 + int(2 * min(graph.counted, _MOST_WALKS_AT) ** 0.5)
     tally = np.zeros((3, _HAZARDS.size))
     for count in (walks, walks + 1, 3 * walks):  # more only while those so far leave a doubt
         core, density = walk(*graph.pattern, graph.w2.data, least, starts, count, _HAZARDS, tally)
@@ -83,8 +86,9 @@ def _screen(graph: CavityGraph, least: float, nodes: np.ndarray | None, compiled
         return Looks.LOOPY
     is_small = graph.counted < _FEWEST_NODES or core < _FEWEST_ON_LOOPS
     matters = expected[-1] > walks * _HAZARDS[-1] / 3  # or most nodes are far from any loop
-    is_unclear = excess > _MANY or lacks_short_loops or (is_small and matters) or density > _DENSE
-    return Looks.UNCLEAR if is_unclear else Looks.RANDOM
+    is_a_little_off = excess > _MANY or lacks_short_loops
+    walks_cannot_tell = (is_small and matters) or density > _DENSE
+    return Looks.UNCLEAR if is_a_little_off or walks_cannot_tell else Looks.RANDOM
 
 
 @cache
@@ -125,13 +129,17 @@ def _walk(
             node = indices[link]
             degree[node] -= 1
     core, ends, total = 0, 0, 0.0
-    weight = np.empty(w2.size)  # of the edges in the core that the present walk has not taken
+    is_in_core = np.empty(n, np.bool_)  # smaller than `degree`, so more of it stays in the cache
     for node in range(n):
-        core, ends = core + (degree[node] > 0), ends + int(degree[node])
+        is_in_core[node] = degree[node] > 0
+        core, ends = core + int(is_in_core[node]), ends + int(degree[node])
+    is_open = np.empty(w2.size, np.bool_)  # in the core, and not yet taken by the present walk
+    for link in range(w2.size):
+        is_open[link] = is_in_core[indices[link]] & (w2[link] >= least)
+    for node in range(n):
         for link in range(indptr[node], indptr[node + 1]):
-            is_in_core = (degree[node] > 0) & (degree[indices[link]] > 0)
-            weight[link] = w2[link] * (is_in_core & (w2[link] >= least))
-            total += weight[link]
+            is_open[link] &= is_in_core[node]
+            total += w2[link] * is_open[link]
 
     state, density, taken = walks, 0.0, np.empty(64 + int(4 * math.sqrt(n)), np.uint32)
     for walk in range(walks if core else 0):
@@ -145,7 +153,7 @@ def _walk(
             first, last, previous = indptr[node], indptr[_index(node + 1)], parent[node]
             ahead = 0.0
             for link in range(first, last):
-                ahead += weight[link] * (indices[link] != previous)
+                ahead += w2[link] * (is_open[link] & (indices[link] != previous))
             open_weight += ahead - unused[node]
             unused[node] = ahead
             if steps == 1 and came_by:
@@ -165,14 +173,14 @@ def _walk(
             state = (state * _MULTIPLIER + _INCREMENT) & _MASK
             drawn, below, chosen = ahead * ((state + 0.5) * 0.5**32), 0.0, first
             for link in range(first, _index(last - 1)):
-                below += weight[link] * (indices[link] != previous)
+                below += w2[link] * (is_open[link] & (indices[link] != previous))
                 chosen = _index(chosen + (below < drawn))
             # No edge doubles another, so neither this node nor the last can be landed on.
             by_weight = max(open_weight - ahead - unused[previous], 0.0) / total
             by_number = (open_ends - degree[previous] + 2) / ends
             hazard = min(max(by_number, by_weight), _UNEVEN * by_weight)
-            other, came_by = indices[chosen], weight[chosen]
-            taken[steps], weight[chosen], steps = chosen, 0.0, steps + 1
+            other, came_by = indices[chosen], w2[chosen] * is_open[chosen]
+            taken[steps], is_open[chosen], steps = chosen, False, steps + 1
             closes = mark[other] == walk or steps == taken.size
             risk, open_weight = risk + hazard, open_weight - came_by
             while scale < hazards.size and (closes or risk >= hazards[scale]):
@@ -185,5 +193,5 @@ def _walk(
             mark[other], parent[other], unused[other] = walk, node, 0.0
             node = other
         for step in range(steps):
-            weight[taken[step]] = w2[taken[step]]
+            is_open[taken[step]] = True
     return core, density

@@ -18,7 +18,7 @@ _DISTINCT = 8  # larger numbers of earlier or later neighbours are not told apar
 # A node's record, which a large graph fetches from memory in one go. Its rank is −1 once it is
 # placed, and its level is the length of the longest path that leads up to it.
 _RANK, _LEVEL, _START, _STOP, _RECORD = range(5)
-_AHEAD = 8  # entries of a queue
+_AHEAD = 12  # entries of a queue
 
 
 class _Work(NamedTuple):
@@ -74,7 +74,7 @@ def _strip_leaves(work: _Work, n: int) -> Any:
         work.placed[count] = i
         count += work.records[_RECORD * i + _RANK] <= 1
     while done < count:
-        fetch(work.records, _RECORD * item(work.placed, done + _AHEAD))
+        _fetch_ahead(work, past(work.placed, done))
         node = past(work.records, _RECORD * item(work.placed, done))
         start, stop, later = item(node, _START), item(node, _STOP), item(node, _RANK)
         _place(work, node, done, stop - start - later, later)
@@ -107,9 +107,7 @@ def _balance(work: _Work, count: int, n: int, middle: int) -> None:
             best -= 1
             continue
         work.head[best], i = head + 1, item(work.queue, head)
-        fetch(work.records, _RECORD * item(work.queue, head + _AHEAD))
-        soon = past(work.records, _RECORD * item(work.queue, head + _AHEAD // 2))
-        fetch(work.indices, item(soon, _START))
+        _fetch_ahead(work, past(work.queue, head))
         node = past(work.records, _RECORD * i)
         if node[_RANK] != best:
             continue
@@ -125,6 +123,19 @@ def _balance(work: _Work, count: int, n: int, middle: int) -> None:
         work.placed[count] = i
         _place(work, node, count, later + excess, later)
         count += 1
+
+
+@inline
+def _fetch_ahead(work: _Work, queue: np.ndarray) -> None:
+    """Fetch in three stages what a queue's next nodes need: record, edges, neighbours' records."""
+    fetch(work.records, _RECORD * item(queue, _AHEAD))
+    node = past(work.records, _RECORD * item(queue, 2 * _AHEAD // 3))
+    fetch(work.indices, item(node, _START))
+    node = past(work.records, _RECORD * item(queue, _AHEAD // 3))
+    start, last = item(node, _START), item(node, _STOP) - 1
+    if start <= last:
+        for entry in range(start, start + 4):
+            fetch(work.records, _RECORD * item(work.indices, entry if entry < last else last))
 
 
 @inline

@@ -13,11 +13,14 @@ from dcavity.solvers.cavity.graph import CavityGraph
 from dcavity.solvers.cavity.numba_engine.ordering import order_nodes
 from dcavity.solvers.jit.compiled import inline, kernel
 from dcavity.solvers.jit.lanes import item
-from dcavity.solvers.jit.pointers import bare
+from dcavity.solvers.jit.pointers import bare, fetch
 
 # Messages are fetched from memory so many links before they are needed.
 AHEAD = 48
 SHARED_ROWS = 2
+# While the schedule is built, an index is fetched the first number of steps before it is needed,
+# and what it points to the second.
+_FAR, _NEAR = 24, 12
 _SMALL_OFFSET = 8.0  # a larger one would cancel too many digits of z in single precision
 
 
@@ -59,7 +62,7 @@ def build_schedule(graph: CavityGraph) -> Schedule:
     """Order the nodes of a graph and give each edge its slot."""
     empty = empty_schedule(*order_nodes(graph), slots=graph.w2.nnz // 2)
     given = _Given(*graph.pattern, graph.w2.data, graph.slope, graph.offset)
-    position, target = np.empty_like(empty.node), np.empty_like(empty.later.slot)
+    position, target = np.empty_like(empty.node), np.zeros_like(empty.later.slot)
     tree_slots, rows = _fill(given, empty, position, target)
     return empty._replace(tree_slots=tree_slots, rows=rows)
 
@@ -92,28 +95,40 @@ def _fill(
     """Fill the schedule's arrays of zeros. Returns its `tree_slots` and `rows`."""
     given, graph, position, target = bare(given), bare(schedule), bare(position), bare(target)
     n, later = graph.nodes, graph.later
+    last, last_entry = n - 1, 2 * graph.slots - 1
     for p in range(n):
+        fetch(position, item(graph.node, _soon(p, _FAR, last)))
         position[graph.node[p]] = p
     # Number the edges by their earlier node. `target` gets the position of each later node.
     for i in range(n):
+        fetch(later.first, item(position, _soon(i, _FAR, last)))
         count = 0
         for entry in range(item(given.indptr, i), item(given.indptr, i + 1)):
+            fetch(position, item(given.indices, _soon(entry, AHEAD, last_entry)))
             count += position[given.indices[entry]] > position[i]
         later.first[position[i] + 1] = count
     _accumulate(later.first, n, np.int64(AHEAD))
     for i in range(n):
+        fetch(later.first, item(position, _soon(i, _FAR, last)))
+        link = item(later.first, item(position, _soon(i, _NEAR, last)))
+        fetch(target, link)
+        fetch(later.w2, link)
         link = item(later.first, item(position, i))
         for entry in range(item(given.indptr, i), item(given.indptr, i + 1)):
+            fetch(position, item(given.indices, _soon(entry, AHEAD, last_entry)))
             if position[given.indices[entry]] > position[i]:
                 target[link], later.w2[link] = position[given.indices[entry]], given.w2[entry]
-                later.slot[link] = link - AHEAD
                 link += 1
+    for slot in range(graph.slots):
+        later.slot[AHEAD + slot] = slot
     split = item(later.first, graph.tree_nodes)
     _other_ends(later, target, n, np.int64(AHEAD), split, graph.children)
     _other_ends(later, target, n, split, AHEAD + graph.slots, graph.earlier)
 
     rows = SHARED_ROWS
     for p in range(n):
+        fetch(given.slope, item(graph.node, _soon(p, _FAR, last)))
+        fetch(given.offset, item(graph.node, _soon(p, _FAR, last)))
         slope, offset = given.slope[graph.node[p]], given.offset[graph.node[p]]
         graph.slope[p], graph.offset[p] = slope, offset
         if p < graph.tree_nodes:
@@ -124,6 +139,11 @@ def _fill(
         else:
             graph.row[p], graph.rest[p] = slope > 0, offset
     return split - AHEAD, rows
+
+
+@inline
+def _soon(index: int, steps: int, last: int) -> int:
+    return index + steps if index + steps < last else last
 
 
 @inline
@@ -139,9 +159,14 @@ def _other_ends(
 ) -> None:
     """Give the later nodes of these links their own ends of them."""
     for link in range(start, stop):
+        fetch(links.first, item(target, link + _FAR))
         links.first[target[link]] += 1
     _accumulate(links.first, n, start)
     for link in range(stop - 1, start - 1, -1):
+        fetch(links.first, item(target, link - _FAR))
+        end = item(links.first, item(target, link - _NEAR)) - 1
+        fetch(links.slot, end)
+        fetch(links.w2, end)
         end = item(links.first, item(target, link)) - 1
         links.first[target[link]] = end
         links.slot[end], links.w2[end] = link - AHEAD, later.w2[link]
