@@ -13,6 +13,9 @@ from dcavity.solvers.request import Cost, Outline, Request
 # Diagonalising so many rows is over long before a kernel would be compiled.
 _SMALL = 1024
 _HOPELESS_SECONDS = 86_400.0
+# The models of two methods can misjudge their ratio by a factor of two or so. Within that factor an
+# exact method goes before one with noise.
+_HANDICAPS = {"lanczos": 2.0}
 _LITTLE = 2**28  # bytes; below this, the memory at hand has no say in the choice
 
 
@@ -29,16 +32,16 @@ def choices(
 ) -> Iterator[Choice]:
     """The methods that are right and can answer within `seconds`, the quickest first.
 
-    Right means proved, or with error bars of its own. The cavity method is so on forests alone.
+    A method is right if it is exact or has error bars of its own. The cavity method is exact on
+    forests alone.
 
     Finding a method's cost can take longer than another's solve, so each enters the queue with
     a cheap lower bound, and is looked at only if that comes first.
     """
 
     def is_feasible(cost: Cost) -> bool:
-        return cost.seconds < seconds and (
-            cost.memory < _LITTLE or cost.memory < available_memory()
-        )
+        fits = cost.memory < _LITTLE or cost.memory < available_memory()
+        return fits and cost.seconds < seconds
 
     requests = {name: replace(request, method=name) for name in among}
     able = [name for name in among if not method_named(name).refusal(requests[name])]
@@ -51,14 +54,18 @@ def choices(
             yield Choice(requests["exact"], cost)
     if "cavity" in able and not outline.operator.derived(is_forest):
         able.remove("cavity")
-    queue: list[tuple[float, str, Cost | None]]
-    queue = [
-        (method_named(name).least_seconds(outline, requests[name]), name, None) for name in able
-    ]
-    heapq.heapify(queue)
-    while queue and queue[0][0] < seconds:
+
+    queue: list[tuple[float, str, Cost | None]] = []
+
+    def enqueue(name: str, expected: float, cost: Cost | None) -> None:
+        if expected < seconds:
+            heapq.heappush(queue, (_HANDICAPS.get(name, 1) * expected, name, cost))
+
+    for name in able:
+        enqueue(name, method_named(name).least_seconds(outline, requests[name]), None)
+    while queue:
         _, name, known = heapq.heappop(queue)
         if known is not None:
             yield Choice(requests[name], known)
         elif is_feasible(cost := method_named(name).cost(outline, requests[name])):
-            heapq.heappush(queue, (cost.seconds, name, cost))
+            enqueue(name, cost.seconds, cost)

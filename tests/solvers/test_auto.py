@@ -94,6 +94,11 @@ def test_networks_with_small_cuts_get_elimination(name):
     assert by_auto(read_matrix(shared(name)), local=True).method == "elimination"
 
 
+def test_an_exact_method_wins_where_the_estimates_are_close():
+    roads = read_matrix(shared("minnesota.mat"))
+    assert spectral_density(roads, method="auto").method == "elimination"
+
+
 def test_it_says_when_no_method_is_right(monkeypatch):
     matrix = Poisson(n=3000, c=4).sample(0)
     with pytest.warns(AccuracyWarning, match="unverified.*ε = 0"):
