@@ -1,4 +1,4 @@
-"""The Lanczos method, diagonalisation and the extreme eigenvalues: their speed and their errors.
+"""The Lanczos method and diagonalisation: their speed and their errors.
 
     python analysis/benchmarks/lanczos.py [CASE ...] [--release FOLDER]
 
@@ -13,19 +13,16 @@ import pickle
 import subprocess
 import sys
 import time
-import tracemalloc
 from functools import partial
 
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import eigsh
 from threadpoolctl import threadpool_limits
 
 import dcavity
-from dcavity.ensembles import Poisson, Regular
+from dcavity.ensembles import Poisson
 from dcavity.operators import build_operator
-from dcavity.solvers import extremes as extreme
 from dcavity.solvers.exact import lapack
 from dcavity.solvers.exact.dense import broaden, eigenvalues
 
@@ -115,28 +112,6 @@ def errors(_, seeds=12):
             )
 
 
-def extremes(_, k=5):
-    print("| k = 5 | Time | Memory | `eigsh`, both ends | Ratio | Largest difference |")
-    for name, matrix in (
-        ("Periodic lattice 100 × 100", nx.to_scipy_sparse_array(nx.grid_graph([100] * 2, True))),
-        ("3-regular, N = 1e5", Regular(n=10**5, c=3).sample(0)),
-        ("Poisson, c = 3, N = 1e6", Poisson(n=10**6, c=3).sample(0)),
-    ):
-        operator = build_operator(matrix)
-        tracemalloc.start()
-        ours, found = timed(extreme.solve, operator, k)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        start = np.random.default_rng(0).standard_normal(operator.size)
-        other, (levels, _) = timed(eigsh, operator.matrix, 2 * k, which="BE", v0=start, tol=1e-13)
-        apart = np.abs(np.r_[found["lowest"], found["highest"][::-1]] - np.sort(levels)).max()
-        print(
-            f"| {name} | {ours:.3g} s | {peak / 1e6:.0f} MB | {other:.3g} s "
-            f"| {other / ours:.2f} | {apart:.0e} |",
-            flush=True,
-        )
-
-
 def bands(_):
     print("| Dense reduction | Through a band | LAPACK alone | Ratio |")
     for function, limit, sizes in (
@@ -159,7 +134,7 @@ def bands(_):
 
 
 if __name__ == "__main__":
-    CASES = {each.__name__: each for each in (narrow, threads, errors, extremes, bands)}
+    CASES = {each.__name__: each for each in (narrow, threads, errors, bands)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--release")

@@ -1,8 +1,9 @@
-"""Other ways to a spectral density, for the speed benchmark.
+"""Other ways to a spectral density and to extreme eigenvalues, for the speed benchmark.
 
 As a script it times one rival, in an environment that needs no dcavity:
 
     python peers.py kwant|primate MATRIX.npz EPSILON VECTORS ROUNDS LAM...
+    python peers.py primme MATRIX.npz K
 """
 
 import json
@@ -76,8 +77,17 @@ def plain_iteration(matrix, lam, epsilon, tol=1e-6, damping=0.2, max_sweeps=5000
     return rho
 
 
-def main():
-    name, file, epsilon, vectors, rounds, *lam = sys.argv[1:]
+def time_primme(file, k):
+    """PRIMME has no call for both ends. Its default method adapts itself to the matrix."""
+    import primme
+
+    matrix = sp.csr_matrix(sp.load_npz(file))
+    start = time.process_time()
+    ends = [primme.eigsh(matrix, int(k), which=end, tol=1e-10)[0] for end in ("SA", "LA")]
+    return time.process_time() - start, np.sort(np.concatenate(ends)).tolist()
+
+
+def time_density(name, file, epsilon, vectors, rounds, *lam):
     density = {"kwant": kwant_density, "primate": primate_density}[name]
     matrix, lam, times = sp.csr_matrix(sp.load_npz(file)), np.array(lam, float), []
     density(matrix[:500, :500], lam, 1.0, 1)  # the imports
@@ -85,8 +95,9 @@ def main():
         start = time.process_time()
         rho = density(matrix, lam, float(epsilon), int(vectors))
         times.append(time.process_time() - start)
-    json.dump([np.median(times), rho.tolist()], sys.stdout)
+    return np.median(times), rho.tolist()
 
 
 if __name__ == "__main__":
-    main()
+    found = time_primme(*sys.argv[2:]) if sys.argv[1] == "primme" else time_density(*sys.argv[1:])
+    json.dump(found, sys.stdout)

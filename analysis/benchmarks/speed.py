@@ -1,12 +1,15 @@
 """dcavity beside its rivals. Prints the table of docs/speed.md, and draws its figure.
 
-    micromamba create -p RIVALS -c conda-forge kwant pip && RIVALS/bin/pip install scikit-primate
-    python analysis/benchmarks/speed.py --rivals RIVALS/bin/python [--release FOLDER] [CASE ...]
+    python analysis/benchmarks/speed.py [--rivals PYTHON] [--release FOLDER] [CASE ...]
 
-Run it on an idle machine with 8 GB to spare. It takes about four minutes. With the FOLDER of an
-unpacked release, a second table compares with that. Times on one core are the process's own, and
-contenders get their median. The cavity method's error is its relative L1 distance from the same
-solve at a tolerance of 1e-12, and the others' is their distance from the cavity density.
+Run it on an idle machine. Without a case it prints all rows but the largest, in about four minutes.
+The cases `huge` (which needs 8 GB), `extremes_huge` and `figure` run only if they are named.
+PYTHON has kwant, primate and PRIMME, as docs/speed.md describes. Their rows need it.
+With the FOLDER of an unpacked release, a second table compares with that.
+
+Times on one core are the process's own, and contenders get their median. The cavity method's error
+is its relative L1 distance from the same solve at a tolerance of 1e-12, and the others' is their
+distance from the cavity density.
 """
 
 import argparse
@@ -24,11 +27,14 @@ import numpy as np
 import scipy.sparse as sp
 from matplotlib.figure import Figure
 from peers import plain_iteration
-from threadpoolctl import threadpool_limits
+from scipy.sparse.linalg import eigsh
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dcavity
-from dcavity.ensembles import Lattice, Poisson
+from dcavity.ensembles import Lattice, Poisson, Regular
+from dcavity.operators import build_operator
 from dcavity.sample import draw
+from dcavity.solvers.extremes import solve as solve_extremes
 
 LAM, BROAD, NARROW = np.linspace(-4.5, 4.5, 200), 0.05, 0.005
 ROOT = Path(dcavity.__file__).parents[1]
@@ -88,12 +94,17 @@ def timed(name, n, epsilon):
         found = []
         task = partial(solve, matrix, epsilon=epsilon, method=name)
         return in_turn(5 if is_brief else 1, lambda: found.append(task()))[0], found[0]
+    vectors, rounds = max(RANDOM_NUMBERS // n, 1), 3 if is_brief else 1
+    return rival(name, matrix, epsilon, vectors, rounds, *LAM)
+
+
+def rival(name, matrix, *arguments):
+    """The seconds and the result of a rival, in its own environment."""
     with tempfile.TemporaryDirectory() as folder:
         sp.save_npz(file := Path(folder, "matrix.npz"), sp.csr_matrix(matrix), compressed=False)
-        counts = max(RANDOM_NUMBERS // n, 1), 3 if is_brief else 1
         script = Path(__file__).with_name("peers.py").resolve()
-        seconds, rho = output(GIVEN.rivals, script, name, file, epsilon, *counts, *LAM)
-    return seconds, np.array(rho)
+        seconds, found = output(GIVEN.rivals, script, name, file, *arguments)
+    return seconds, np.array(found)
 
 
 def distance(found, expected):
@@ -106,6 +117,8 @@ def error(matrix, **options):
 
 def row(case, ours, other, accuracy="", ratio=None):
     times = [f"{1e3 * t:.3g} ms" if t < 0.9995 else f"{t:.3g} s" for t in (ours, other)]
+    if ratio is None and ours > other:
+        ratio = f"**{ours / other:.1f} times as slow**"
     ratio = ratio or f"{other / ours:.{1 if other < 10 * ours else 0}f} times as fast"
     print(f"| {case} | {times[0]} | {times[1]} | {ratio} | {accuracy} |", flush=True)
 
@@ -133,13 +146,20 @@ def covariance():
 
 
 def rivals():
+    if GIVEN.rivals:  # the row that we lose on a large matrix
+        (ours, rho), (other, theirs) = (timed(name, 10**6, BROAD) for name in ("cavity", "primate"))
+        apart = f"Primate {100 * distance(theirs, rho):.1f} %"
+        row(f"N = 1e6, ε = {BROAD}, against primate", ours, other, apart)
     for epsilon in (BROAD, NARROW):
         ours, rho = timed("cavity", 10**5, epsilon)
         accuracy = error(poisson(10**5), epsilon=epsilon)
-        for name, label in (("primate", "primate"), ("kwant", "kwant"), ("lanczos", "our Lanczos")):
+        labels = {"primate": "primate", "kwant": "kwant"} if GIVEN.rivals else {}
+        for name, label in (labels | {"lanczos": "our Lanczos"}).items():
             other, theirs = timed(name, 10**5, epsilon)
             both = f"{accuracy} and {100 * distance(theirs, rho):.1f} %"
             row(f"N = 1e5, ε = {epsilon}, against {label}", ours, other, both)
+    if not GIVEN.rivals:
+        return
     options = {"epsilon": BROAD, "tol": 1e-3}
     (ours,) = in_turn(5, partial(solve, poisson(10**5), **options))
     case = f"N = 1e5, ε = {BROAD} and `tol=1e-3`, against primate"
@@ -185,6 +205,46 @@ def elimination():
     row(case, ours, other, f"{distance(found['rho'], exact):.0e}")
 
 
+def compare_extremes(case, matrices, with_primme=False):
+    """Five levels at each end, with vectors. Gaps vary much, so the times are means."""
+
+    def by_eigsh(matrix):
+        start = np.random.default_rng(0).standard_normal(matrix.shape[0])
+        began = time.process_time()
+        levels, _ = eigsh(matrix, 10, which="BE", tol=1e-10, v0=start)
+        return time.process_time() - began, np.sort(levels)
+
+    others = {"`eigsh`": by_eigsh}
+    if with_primme and GIVEN.rivals:
+        others["PRIMME"] = lambda matrix: rival("primme", matrix, 5)
+    seconds, apart = dict.fromkeys(["ours", *others], 0.0), dict.fromkeys(others, 0.0)
+    for matrix in matrices:
+        began = time.process_time()
+        found = solve_extremes(build_operator(matrix), 5)
+        seconds["ours"] += (time.process_time() - began) / len(matrices)
+        ours = np.concatenate([found["lowest"], found["highest"][::-1]])
+        for name, other in others.items():
+            taken, levels = other(matrix)
+            seconds[name] += taken / len(matrices)
+            apart[name] = np.maximum(apart[name], np.abs(levels - ours).max())
+    for name in others:
+        label = f"`extremes=5`, {case}, against {name}"
+        row(label, seconds["ours"], seconds[name], f"{apart[name]:.0e} apart")
+
+
+def extremes():
+    compare_extremes("N = 1000", [poisson(1000, seed) for seed in range(30)])
+    compare_extremes("N = 2e5", [poisson(200_000, seed) for seed in range(3)], with_primme=True)
+    regular = [Regular(n=50_000, c=3).sample(seed) for seed in range(2)]
+    compare_extremes("3-regular, N = 5e4", regular, with_primme=True)
+    ring = sp.diags_array([1.0] * 4, offsets=[-99, -1, 1, 99], shape=(100, 100))
+    compare_extremes("periodic 100 × 100 lattice", [sp.kronsum(ring, ring, "csr")])
+
+
+def extremes_huge():
+    compare_extremes("N = 1e6", [poisson(10**6)])
+
+
 def figure():
     sizes, small = [10**3, 10**4, 10**5, 10**6], [1000, 2000, 4000]
     ax = Figure(figsize=(6.4, 4.2), layout="constrained").subplots()
@@ -220,23 +280,26 @@ def release():
 
 
 if __name__ == "__main__":
-    usual = [dense, options, covariance, rivals, threads, huge, elimination, figure]
-    cases = {case.__name__: case for case in usual}
+    usual = [dense, options, covariance, rivals, threads, elimination, extremes]
+    cases = {case.__name__: case for case in [*usual, huge, extremes_huge, figure]}
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; by default all")
-    parser.add_argument("--rivals", required=True, help="a Python with kwant and primate")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}")
+    parser.add_argument("--rivals", type=lambda path: Path(path).absolute())
     parser.add_argument("--release", type=Path)
     parser.add_argument("--figure", type=Path, default=ROOT / "docs/images/speed.png")
     GIVEN = parser.parse_args()
-    GIVEN.rivals = Path(GIVEN.rivals).absolute()
     if unknown := set(GIVEN.cases) - set(cases):
         parser.error(f"unknown case {unknown.pop()}")
+    if "figure" in GIVEN.cases and not GIVEN.rivals:
+        parser.error("the figure needs --rivals")
     warnings.simplefilter("ignore", dcavity.AccuracyWarning)
     for method in ("cavity", "lanczos"):
-        solve(poisson(1000), epsilon=BROAD, method=method)  # compiles the kernels
-    print(HEADER)
+        solve(poisson(1000), epsilon=BROAD, method=method, extremes=1)  # compiles the kernels
+    for blas in threadpool_info():
+        print(f"{blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}")
+    print(f"\n{HEADER}")
     with threadpool_limits(1):
-        for name in GIVEN.cases or cases:
-            cases[name]()
+        for case in [cases[name] for name in GIVEN.cases] or usual:
+            case()
     if GIVEN.release:
         release()
