@@ -14,7 +14,9 @@ _WORK_FOR_THREADS = 2 * 10**6
 
 def count_threads(request: Request, work: float, kept: int, workspace: int) -> int:
     """The threads to use, if each needs `workspace` bytes beside the `kept` results."""
-    threads = request.threads or (available_cores() if work >= _WORK_FOR_THREADS else 1)
+    threads = request.threads
+    if threads is None:
+        threads = available_cores() if work >= _WORK_FOR_THREADS else 1
     if threads == 1:
         return 1
     return int(np.clip((available_memory() - kept) // (1.25 * workspace), 1, threads))

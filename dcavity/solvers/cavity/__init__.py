@@ -28,14 +28,18 @@ def cost(outline: Outline, request: Request) -> Cost:
     size = outline.nodes + outline.entries
     per_message = costs.CAVITY_SCIPY_MESSAGE
     if request.engine == "numba":  # messages that outgrow the cache take longer
-        per_message = costs.CAVITY_MESSAGE * min(1 + size / 4e6, 2) * (1 + 2 * request.by_node)
+        per_message = costs.CAVITY_MESSAGE * min(1 + size / 4e6, 2)
+        if request.by_node:
+            per_message *= 3
     if outline.entries < 2 * outline.nodes:  # mostly trees, which need no iteration
         per_message /= 3
     points = max(request.lam.size, 16) * (3 if request.atoms_only else 1)
-    kept = 0 if request.nodes is None else 16 * len(request.nodes) * request.lam.size
-    return Cost(
-        per_message * size * points, 400 * size + 800 * outline.nodes * request.by_node + kept
-    )
+    memory = 400 * size
+    if request.by_node:
+        memory += 800 * outline.nodes
+    if request.nodes is not None:
+        memory += 16 * len(request.nodes) * request.lam.size
+    return Cost(per_message * size * points, memory)
 
 
 def least_seconds(outline: Outline, request: Request) -> float:

@@ -17,7 +17,7 @@ MAX_SWEEPS = 10_000
 
 
 def usual_sweeps(messages: int) -> int:
-    """An ordinary point has converged by then. A larger graph has rarer, slower corners."""
+    """The sweeps that an ordinary point needs. A larger graph has rarer, slower corners."""
     return int(8 + 0.9 * math.log(1.0 + messages))
 
 

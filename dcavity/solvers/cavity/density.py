@@ -35,14 +35,14 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
     graph, epsilon, by_node = operator.derived(build_graph), request.epsilon, request.by_node
     z, source, shift = _distinct_points(graph, request.lam, epsilon)
     creeping = 0 if request.atoms_only else _creeping_points(graph, z)
-    kept = 0 if request.nodes is None else 8 * len(request.nodes) * (z.size + source.size)
+    kept = 0 if request.nodes is None else 8 * len(request.nodes) * (z.size + source.size)  # bytes
     workspace = engine_class.workspace(len(graph.slope), graph.w2.nnz, by_node)
     advice = "Ask for fewer local densities." if kept > workspace else ""
     require_memory(kept + workspace, "the cavity method", advice)
     work = (operator.matrix.nnz + operator.size) * source.size
     threads = count_threads(request, work, kept, workspace)
     unit = graph.unit
-    measure = _measurer(operator, request, unit)
+    reduce = _reducer(operator, request, unit)
     solver = engine_class(graph)
     is_brief = graph.w2.nnz + graph.counted < _BRIEF_ENTRIES
     mirrored = graph.even & (request.lam < graph.centre)
@@ -59,16 +59,18 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
 
     def solve_at(points: np.ndarray, tol: float | None = None) -> Arrays:
         strict = goal if tol is None else goal._replace(tol=min(goal.tol, tol), total_only=False)
-        return measure(solver.solve(points, strict, stop))
+        return reduce(solver.solve(points, strict, stop))
 
     def solve_group(start: int, end: int) -> Arrays:
         part = z[start:end]
         found = solve_at(part)
-        counted = found["converged"].copy()  # the count is blind to what follows
+        # The count of eigenvalues is right even where the two checks below reject the density.
+        counted = found["converged"].copy()
         if start < creeping:
             strict = solve_at(part, max(0.01 * float(abs(part[0])), 1e-13))
-            on_peak = (found["rho"] * unit > _PEAK) & counted & bool(epsilon and not by_node)
-            keep = ~strict["converged"] & on_peak
+            keep = np.zeros(part.size, bool)
+            if epsilon and not by_node:
+                keep = (found["rho"] * unit > _PEAK) & counted & ~strict["converged"]
             for name in found.keys() - {"integrated"}:
                 found[name] = np.where(keep, found[name], strict[name])
         suspect = found.pop("spiky")
@@ -81,7 +83,7 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
             found["integrated"][~counted] = np.nan
             found["below"] = found["integrated"].copy()
             # On an eigenvalue the count jumps, and the others would only reflect the shift.
-            moved = _shifts(part.real, shift) * (epsilon == 0)
+            moved = np.zeros(part.size) if epsilon else _shifts(part.real, shift)
             pole = np.abs(found["green_real"]) * (unit * operator.size) * moved > _ON_A_POLE
             for name in found.keys() & {"log_det", *_ODD}:
                 found[name][..., pole] = np.nan
@@ -108,11 +110,11 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
     return found
 
 
-def _measurer(operator: Operator, request: Request, unit: float) -> Callable[[Resolvent], Arrays]:
+def _reducer(operator: Operator, request: Request, unit: float) -> Callable[[Resolvent], Arrays]:
     """A function that reduces an engine's Δ_i to named arrays."""
     n, by_node = operator.size, LocalVariables(operator, request, unit)
 
-    def measure(solved: Resolvent) -> Arrays:
+    def reduce(solved: Resolvent) -> Arrays:
         with np.errstate(all="ignore"):
             found = {"rho": solved.im_total / (n * (np.pi * unit))}
             found |= by_node(solved.re_delta, solved.im_delta)
@@ -124,13 +126,16 @@ def _measurer(operator: Operator, request: Request, unit: float) -> Callable[[Re
         converged = solved.converged & np.isfinite(found["rho"])
         return found | {"converged": converged, "sweeps": solved.sweeps, "spiky": converged & spiky}
 
-    return measure
+    return reduce
 
 
 def _distinct_points(
     graph: CavityGraph, lam: np.ndarray, epsilon: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The ascending z to solve in the graph's units, which serves each λ, and the shift."""
+    """The distinct z to solve, the index of the z for each λ, and the shift along the real axis.
+
+    The z ascend, and are in the graph's units. The shift is 0 unless ε is.
+    """
     x = (lam - graph.centre) / graph.unit
     reach = np.abs(x).max()
     width = epsilon / graph.unit or _POLE_SHIFT * min(reach or 1, 1)

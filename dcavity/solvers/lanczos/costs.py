@@ -35,7 +35,10 @@ def nodes_to_run(size: int, request: Request) -> np.ndarray:
 
 
 def holding(operator: Operator, nodes: np.ndarray) -> tuple[Operator, np.ndarray]:
-    """The components that hold these nodes, if that is far less than all; and their places."""
+    """The part of the operator that these nodes are connected to, and their positions in it.
+
+    It is the whole operator unless that part is less than half of it.
+    """
     if len(nodes) <= BLOCK:  # One block takes hardly longer than finding the components.
         return operator, nodes
     label = operator.derived(labels)
@@ -53,7 +56,7 @@ def local_memory(count: int, request: Request) -> int:
 
 
 def least_seconds(outline: Outline, request: Request) -> float:
-    """About what `cost` itself takes, and so the least for which it is worth asking."""
+    """The time that `cost` itself takes. No solve is quicker than that."""
     return costs.LANCZOS + costs.LANCZOS_PILOT_ITEM * (outline.nodes + outline.entries)
 
 
@@ -70,7 +73,7 @@ def cost(outline: Outline, request: Request) -> Cost:
 
 
 def _runs(operator: Operator, request: Request, nodes: int | None) -> Cost:
-    """Those from so many single nodes, or else from the probes."""
+    """The cost of the recursions from so many single `nodes`, or from the probes if it is None."""
     points, work = request.lam.size, pilot.work(operator)
     resolution = pilot.resolution(operator, request.epsilon)
     itemsize = pilot.precision(operator, request).itemsize
@@ -84,7 +87,8 @@ def _runs(operator: Operator, request: Request, nodes: int | None) -> Cost:
     blocks = math.ceil((nodes or probes) / BLOCK)
     wider = ladder(resolution)[0] if request.resolvent else np.empty(0)
     memory += workspace(rows, itemsize, points * (1 + wider.size))
-    memory += 0 if nodes else 32 * BLOCK * blocks * points
+    if nodes is None:  # Each probe's density is kept.
+        memory += 32 * BLOCK * blocks * points
     # A small matrix runs out of eigenvalues after a few N steps, with hubs up to thrice as many.
     exhausted = operator.size * (1.2 + 0.5 * np.log1p(steps.max() / operator.size))
     if min(steps.max(), 3 * exhausted) > (request.max_sweeps or MAX_STEPS):
@@ -108,7 +112,11 @@ class Forecast(NamedTuple):
 
 
 def forecast(operator: Operator, request: Request) -> Forecast:
-    """The error falls as exp(−ε × steps × a constant), which a wider broadening η reveals."""
+    """The steps and probes that a solve will take, judged from the few steps of the pilot.
+
+    The error falls as exp(−ε × steps × a constant). The pilot has converged at some wider
+    broadening η, which reveals that constant.
+    """
     jacobi, n = operator.derived(pilot.pilot), operator.size
     (low, high), lam, epsilon = jacobi.range(), request.lam, request.epsilon
     unit = max(high - low, epsilon, jacobi.beta.max())
@@ -153,7 +161,7 @@ def _error(jacobi: Jacobi, z: np.ndarray) -> np.ndarray:
 
 
 def _hopping(operator: Operator) -> float:
-    """The mean over the nodes of the size of the edges beside the diagonal entry, up to 1."""
+    """The typical edge over a node's own energy, at most 1, as a mean over the nodes."""
     if operator.gram or not (diagonal := operator.matrix.diagonal().real).any():
         return 1.0
     entries = operator.matrix.tocoo()

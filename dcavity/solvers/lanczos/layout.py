@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     value: np.ndarray  # only one, if all are equal
     unit: float
     place: np.ndarray  # the row of each node
-    coordinates: np.ndarray  # the same, but for complex entries of their real and imaginary parts
+    coordinates: np.ndarray  # `place`, with the rows of imaginary parts in between if there are any
     slabs: np.ndarray  # their first groups, for each pass of a step
 
     @property
@@ -63,7 +63,7 @@ def lay_out(operator: Operator) -> Layout:
     outer = parts * n
     # The rows of each kind fill whole groups. A last, empty one gives short rows their zeros.
     place = np.empty(matrix.shape[0], np.uint32)
-    place[quick_order(matrix, outer)] = np.arange(len(place))
+    place[_quick_order(matrix, outer)] = np.arange(len(place))
     place[outer:] += -outer % GROUP
     edges = -(-outer // GROUP), int(place.max()) // GROUP + 1
     first, column, value = _interleave(matrix, place, edges[1] + 1)
@@ -96,8 +96,11 @@ def _interleave(
     return first, column, value
 
 
-def quick_order(matrix: sp.csr_array, outer: int) -> np.ndarray:
-    """Neighbours close, for the cache, and in each window rows of one length together."""
+def _quick_order(matrix: sp.csr_array, outer: int) -> np.ndarray:
+    """An order of the rows that keeps neighbours close, for the cache, and equal lengths together.
+
+    The first `outer` rows stay ahead of the others.
+    """
     length = np.diff(matrix.indptr)
     reached = breadth_first_order(matrix, length.argmax(), return_predecessors=False)
     others = np.ones(len(length), bool)

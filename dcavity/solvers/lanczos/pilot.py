@@ -40,7 +40,7 @@ def spectral_range(operator: Operator, steps: int = 64) -> tuple[float, float]:
 
 
 def pilot(operator: Operator) -> Jacobi:
-    """As many steps as cost little beside a solve."""
+    """The coefficients of a few steps from a random vector, which cost little beside a solve."""
     return _from_random_start(operator, 32 if work(operator) < 10**6 else 16)
 
 
@@ -52,7 +52,7 @@ def work(operator: Operator) -> int:
 
 
 def centre_and_bound(operator: Operator) -> tuple[float, float]:
-    """A shift, which would only cost digits, and a bound on the norm of what is left."""
+    """The median diagonal entry, and a bound on the norm of the operator with that taken off."""
     matrix = operator.matrix
     if operator.gram:
         magnitudes = abs(matrix)
@@ -78,7 +78,7 @@ def resolution(operator: Operator, epsilon: float) -> float:
 
 
 def precision(operator: Operator, request: Request) -> np.dtype:
-    """Single precision, where its rounding is small beside the other errors."""
+    """The type of the vectors: single precision if its rounding is small beside other errors."""
     exact = request.by_node or operator.size <= max(_SMALL, request.probes or 0)
     limit = _SINGLE_RESOLUTION if exact else _SINGLE_RESOLUTION_UNDER_NOISE
     return np.dtype(np.float32 if resolution(operator, request.epsilon) <= limit else np.float64)
@@ -87,7 +87,7 @@ def precision(operator: Operator, request: Request) -> np.dtype:
 def coefficients(
     apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, steps: int
 ) -> Jacobi:
-    """The recursion from `start`, for a Hermitian operator with entries of order one."""
+    """The Lanczos coefficients of `start`, for a Hermitian operator with entries of order one."""
     current = start / _dot(start, start) ** 0.5
     previous, beta, found = np.zeros_like(current), 0.0, []
     for _ in range(steps):
@@ -109,5 +109,5 @@ def _from_random_start(operator: Operator, steps: int) -> Jacobi:
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Not by BLAS, whose last digits depend on its threads."""
+    """Re a†b, summed without BLAS, whose last digits depend on its threads."""
     return float(np.einsum("i,i", a.view(float), b.view(float)))

@@ -91,7 +91,7 @@ class Sampler:
             pass
 
     def add_enough(self, report: Report) -> None:
-        """Run as many as the default accuracy needs."""
+        """Run as many probes as the default accuracy needs."""
         # Until the first block has shown the noise, progress assumes that it is one of four.
         review, needed = 0, 4 * BLOCK
         with closing(self._run(self.population, lambda done: report(done / needed))) as blocks:
@@ -109,7 +109,7 @@ class Sampler:
         return values.std(axis=0) * np.sqrt(unseen / max(self.probes - 1, 1))
 
     def _run(self, probes: int, report: Report) -> Generator[None, None, None]:
-        """Pause after each block. `report` hears the number of probes that are done."""
+        """Run more probes, and yield after each block. `report` hears how many are done."""
         columns = self._columns[self.probes : self.probes + probes]
         starts = (self._signs(columns[k : k + BLOCK]) for k in range(0, len(columns), BLOCK))
         blocks = self._quadrature.blocks(
@@ -118,7 +118,9 @@ class Sampler:
         with closing(blocks):
             for green, log, radius in blocks:
                 self._samples.append(green.imag / np.pi)
-                self.sums += green.sum(axis=0), 0 * green[0] if log is None else log.sum(axis=0)
+                self.sums[0] += green.sum(axis=0)
+                if log is not None:
+                    self.sums[1] += log.sum(axis=0)
                 self._radii += radius.sum(axis=0)
                 self.probes += len(green)
                 report(self.probes)

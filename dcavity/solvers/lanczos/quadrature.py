@@ -29,16 +29,16 @@ CUT = 0.75 * TRUNCATION
 # The work between two looks at progress and Ctrl-C: about a tenth of a second.
 _STRETCH = 10**8
 
-# Once no point is off by more than so many cuts, a block shows its noise well enough.
+# A block shows its noise well enough once every point is within this factor of its allowed error.
 _NEARLY = 100
 
 Report = Callable[[float], None]
-# From Im v†(z − A)⁻¹v by vector and λ, a cut that would do their mean no harm.
+# Takes Im v†(z − A)⁻¹v by vector and λ, and gives a truncation error that their noise would hide.
 Harmless = Callable[[np.ndarray], float]
 
 
 class Block(NamedTuple):
-    """By vector and λ. All is NaN at a λ that did not converge, here or in an earlier block."""
+    """The results of a block by vector and λ, NaN where it or an earlier one did not converge."""
 
     green: np.ndarray  # v†(z − A)⁻¹v
     log: np.ndarray | None  # v† ln(z − A) v, for the resolvent
@@ -96,7 +96,8 @@ class Quadrature:
         require_memory(each, "the Lanczos method")
         # Threads share each step of a large matrix. On a small one, each runs its own block.
         self._slabs = layout.slabs.shape[1] - 1
-        self._threads = count_threads(request, 1000 * self._work, 0, 1 if self._slabs > 1 else each)
+        bytes_per_thread = 1 if self._slabs > 1 else each
+        self._threads = count_threads(request, 1000 * self._work, 0, bytes_per_thread)
         self.steps, self.converged = np.zeros(size, np.int32), np.ones(size, bool)
 
     def blocks(
@@ -126,7 +127,7 @@ class Quadrature:
     def _side_by_side(
         self, pool: ThreadPoolExecutor, starts: Iterable[np.ndarray], pooled: bool, report: Report
     ) -> Generator[tuple[Block, np.ndarray], None, None]:
-        """Blockes run ahead of need and are handed on in order, so the threads change nothing."""
+        """Solve a block on each thread, and yield them in order, so that threads change nothing."""
         running: deque[tuple[Future[tuple[Block, np.ndarray]], list[float]]] = deque()
         waiting, closed = iter(starts), False
 

@@ -148,7 +148,7 @@ class Engine:
             np.empty((halves, 2, LANES)),
             np.empty((halves, 2, LANES)),
             np.empty((halves, 3, 2, LANES)),
-            np.empty((halves * goal.by_node, graph.nodes, 2, LANES)),
+            np.empty((halves if goal.by_node else 0, graph.nodes, 2, LANES)),
             np.zeros(halves * LANES, bool),
             np.ones(halves * LANES, np.int32),
             np.empty(WIDE + LANES, bool),
@@ -178,7 +178,7 @@ class Engine:
 
     @cached_property
     def _positions(self) -> np.ndarray:
-        """Those of the counted nodes."""
+        """The positions of the counted nodes in the schedule."""
         position = np.empty(self.schedule.nodes, np.intp)
         position[self.schedule.node] = np.arange(position.size)
         return position[: self.counted]
@@ -186,11 +186,10 @@ class Engine:
     def _aim(self, goal: Goal) -> Aim:
         messages = self.schedule.slots - self.schedule.tree_slots
         slack = min(_AVERAGING * messages**0.5, _LOOSEST)
-        return Aim(
-            goal.tol * goal.total_only,
-            max(slack * goal.tol, ROUGH_TOL),
-            min(goal.max_sweeps - 1, usual_sweeps(messages) + _PATIENCE * goal.total_only),
-        )
+        tol, sweeps = 0.0, usual_sweeps(messages)
+        if goal.total_only:
+            tol, sweeps = goal.tol, sweeps + _PATIENCE
+        return Aim(tol, max(slack * goal.tol, ROUGH_TOL), min(goal.max_sweeps - 1, sweeps))
 
 
 def compile_sweeps() -> None:
