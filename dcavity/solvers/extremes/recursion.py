@@ -29,7 +29,7 @@ _STRETCH = (200_000, 10**8)
 class Goal(NamedTuple):
     """A scan ends after so many distinct levels, or at this value, whichever comes first."""
 
-    count: int
+    levels: int
     value: float
 
 
@@ -163,6 +163,6 @@ class Recursion:
                 if level > scan.above + 10 * aim:  # Anything closer may be a copy.
                     scan.distinct += 1
                 scan.reach, scan.above = value, level + aim / 4
-                if value + self.residual >= scan.goal.value or scan.distinct >= scan.goal.count:
+                if value + self.residual >= scan.goal.value or scan.distinct >= scan.goal.levels:
                     scan.end = min(scan.end, value + 10 * RESOLVED * self.residual)
-                scan.is_over = scan.distinct > scan.goal.count
+                scan.is_over = scan.distinct > scan.goal.levels
