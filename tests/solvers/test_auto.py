@@ -47,6 +47,7 @@ GRAPHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_the_density_is_within_one_percent(graph):
     matrix = GRAPHS[graph]()
@@ -57,6 +58,7 @@ def test_the_density_is_within_one_percent(graph):
     np.testing.assert_array_equal(result.rho, same.rho)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_local_densities_are_within_one_percent(operator):
     matrix, lam = Poisson(n=1100, c=2.5, weights="unit").sample(0), np.array([0.3, 1.1])
@@ -71,6 +73,7 @@ def test_the_cavity_method_is_taken_on_forests_alone():
     assert result.expected_error == pytest.approx(result.rho_stderr.sum() / result.rho.sum())
 
 
+@pytest.mark.slow
 def test_a_few_twins_show_in_a_narrow_window():
     matrix, lam = with_twins(Regular(n=2000, c=3, weights="unit").sample(0), 8), np.array([0.0])
     assert distance(by_auto(matrix, lam, 0.01).rho, true_density(matrix, lam, 0.01)) < 0.01
@@ -115,6 +118,7 @@ def test_probes_belong_to_one_method():
         by_auto(np.eye(2), probes=4)
 
 
+@pytest.mark.slow
 def test_a_small_matrix_needs_no_compiler():
     code = """
 import sys, dcavity

@@ -67,6 +67,7 @@ def python(code, **environment):
     return done
 
 
+@pytest.mark.slow
 def test_help_imports_neither_numba_nor_dask():
     command = [sys.executable, "-X", "importtime", "-m", "dcavity", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -75,6 +76,7 @@ def test_help_imports_neither_numba_nor_dask():
     assert not imported & {"numba", "dask", "distributed", "zarr", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_the_kernel_is_right_on_a_generic_processor_and_compiles_once(tmp_path):
     environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     ahead = "from dcavity.solvers.cavity.numba_engine import compile_sweeps; compile_sweeps()"
@@ -104,6 +106,7 @@ def warm(compiled_once, tmp_path):
     return shutil.copytree(compiled_once, tmp_path / "moved")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbc", "nbi"])
 def test_a_damaged_cache_is_reported_and_mended(warm, suffix):
     for file in warm.rglob(f"*.{suffix}"):
@@ -112,16 +115,19 @@ def test_a_damaged_cache_is_reported_and_mended(warm, suffix):
     assert run_small(warm) == (6, "")
 
 
+@pytest.mark.slow
 def test_a_warm_cache_is_used_though_read_only(warm):
     assert run_small(warm, READ_ONLY) == (6, "")
 
 
+@pytest.mark.slow
 def test_with_no_writable_cache_nothing_is_written_elsewhere(tmp_path):
     found, said = run_small(tmp_path, READ_ONLY)
     assert found == 6 and "cache is unusable (Read-only file system)" in said
     assert "elsewhere" not in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
@@ -135,12 +141,14 @@ def test_a_change_to_whatever_a_kernel_draws_in_compiles_it_anew(warm, old, new,
     assert run_small(warm, pieces=PIECES.replace(old, new))[0] == expected
 
 
+@pytest.mark.slow
 def test_each_signature_of_a_kernel_has_files_of_its_own(warm):
     # Two processes that start together would otherwise each write "the first" file of the kernel.
     run_small(warm, "import small; small.kernel(small.small.__wrapped__)(small.Pair(0.5, 4))")
     assert len({file.parent for file in warm.rglob("*.nbi")}) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "lost"),
     [
@@ -173,6 +181,7 @@ def test_only_the_jit_folder_imports_numba_or_llvmlite():
     assert folders == {package / "solvers" / "jit"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_endless_solve_answers_ctrl_c(engine, threads):
     code = f"""

@@ -8,6 +8,7 @@ import functools
 import math
 
 import numpy as np
+import scipy.sparse as sp
 from threadpoolctl import ThreadpoolController
 
 from dcavity.operators import Operator
@@ -33,7 +34,7 @@ def solve(operator: Operator, k: int, seed: int = 0) -> Arrays:
     also NaN where the level is degenerate. The bits depend on the seed alone.
     """
     sizes = [part.size for _, part in operator.derived(components).large]
-    dense = max(_DENSE, 10 * k)
+    dense = _dense_size(k)
     with _blas().limit(limits=1):
         found = _solve_ends(operator, list(_ENDS), k, dense, seed)
         failed = [sign for sign, name in _ENDS.items() if np.isnan(found[name]).any()]
@@ -47,12 +48,24 @@ def solve(operator: Operator, k: int, seed: int = 0) -> Arrays:
 def cost(outline: Outline, k: int) -> Cost:
     """What `solve` takes on a random graph, where the gaps at an edge close as N^(−2/3)."""
     rows, items = outline.rows, outline.nodes + outline.entries
-    if rows <= max(_DENSE, 10 * k):
+    if rows <= _dense_size(k):
         return Cost(costs.EXACT + _dense_seconds(rows), 48 * rows * (rows + 192) + 64 * k)
     steps = 2 * 25 * rows ** (1 / 3) * (1 + k / 20)  # of both runs
     seconds = costs.EXTREMES + steps * (_step_seconds(outline) + costs.EXTREMES_ITEM * k * rows / 8)
     memory = 128 * outline.nodes + 8 * rows * (8 * k + 8) + 64 * items
     return Cost(seconds, memory)
+
+
+def warm_up(rows: int, k: int) -> None:
+    """Compile the kernels, if a matrix with so many rows may need them."""
+    if k and rows > _dense_size(k):
+        chain = sp.eye_array(_DENSE + 1, k=1) + sp.eye_array(_DENSE + 1, k=-1)
+        solve(Operator(sp.csr_array(chain)), 1)
+
+
+def _dense_size(k: int) -> int:
+    """The size up to which a component is diagonalised at once."""
+    return max(_DENSE, 10 * k)
 
 
 @functools.cache

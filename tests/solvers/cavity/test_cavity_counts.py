@@ -42,6 +42,7 @@ def test_exact_on_a_tree(engine, operator, epsilon, factor):
     assert_allclose(unit * found.green_real, unit * true["green_real"], rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @given(forests(weights=st.sampled_from([1.0, -1.0, 2.0])))
 def test_a_peak_on_the_grid_counts_from_that_point_on(engine, matrix):
     lam, levels = np.arange(-6, 7) / 2, np.linalg.eigvalsh(matrix)
@@ -67,6 +68,7 @@ def test_a_product_of_many_factors_does_not_overflow(engine):
     assert_allclose(found.log_det, np.log(np.abs(lam[:, None] - 1e-3j - levels)).mean(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.0, 1e-7])
 @pytest.mark.parametrize(
     "ensemble",
@@ -88,6 +90,7 @@ def test_within_two_eigenvalues_on_random_graphs(engine, ensemble, epsilon):
     assert_allclose(found.log_det, true["log_det"], atol=0.006)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [2, 3])
 def test_the_count_survives_where_the_density_diverges(c):
     flagged = 0

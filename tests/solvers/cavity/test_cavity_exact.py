@@ -30,6 +30,7 @@ def test_forests_match_the_dense_inverse(engine, matrix, epsilon):
     assert_local(matrix, matrix, engine, epsilon)
 
 
+@pytest.mark.slow
 @given(forests())
 def test_complex_hermitian_forests(engine, matrix):
     phases = np.exp(1j * np.arange(len(matrix)))
@@ -37,6 +38,7 @@ def test_complex_hermitian_forests(engine, matrix):
     assert_local(hermitian, hermitian, engine)
 
 
+@pytest.mark.slow
 @given(forests(weights=st.floats(0.1, 3)))
 def test_laplacians_of_forests_match_networkx(engine, matrix):
     graph = nx.from_numpy_array(matrix)
@@ -45,6 +47,7 @@ def test_laplacians_of_forests_match_networkx(engine, matrix):
     assert_local(matrix, normalized, engine, operator="normalized-laplacian")
 
 
+@pytest.mark.slow
 @given(forests(diagonal=False))
 def test_gram_operators_of_bipartite_forests(engine, matrix):
     side = nx.bipartite.color(nx.from_numpy_array(matrix))

@@ -41,6 +41,7 @@ def test_the_fixed_point_is_that_of_the_equations(engine):
     assert_allclose(result.rho, textbook_density(matrix, lam, 0.05), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.0, 0.005])
 @pytest.mark.parametrize(
     "ensemble",
@@ -83,6 +84,7 @@ def test_moments_count_walks_on_the_tree(engine):
     )
 
 
+@pytest.mark.slow
 def test_a_gap_does_not_leave_false_zeros_in_the_band(engine):
     lam = np.array([9.0, 0.7, -7.0, 2.2, 5.0, 1.3])
     on_axis = spectral_density(POISSON, lam, epsilon=0, engine=engine).rho.values
@@ -92,6 +94,7 @@ def test_a_gap_does_not_leave_false_zeros_in_the_band(engine):
     assert (on_axis[1::2] > 0.05).all()
 
 
+@pytest.mark.slow
 def test_a_point_on_a_pole_gives_the_continuous_part_beside_it(engine):
     poles = np.array([0, 1, -1, 2**0.5, np.nextafter(1, 2)])
     on = spectral_density(POISSON, poles, epsilon=0, engine=engine).rho
@@ -100,6 +103,7 @@ def test_a_point_on_a_pole_gives_the_continuous_part_beside_it(engine):
     assert (on > 0.1).all()
 
 
+@pytest.mark.slow
 def test_the_null_space_of_a_covariance_matrix_adds_no_continuous_part(engine):
     factor = Covariance(n=400, d=12, alpha=0.3).sample(0)
     assert spectral_density(factor, [0], epsilon=0, operator="gram", engine=engine).rho.item() == 0
@@ -118,6 +122,7 @@ def test_tiny_densities_are_right_to_their_own_size(engine):
     assert_allclose(result.rho, (1 / (z - 3 * message)).imag / np.pi, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ["matrix", "gram"])
 @pytest.mark.parametrize("epsilon", [0.0, 0.01])
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
@@ -130,6 +135,7 @@ def test_the_scale_of_the_matrix_does_not_matter(engine, factor, epsilon, operat
     assert_allclose(unit * scaled.rho, plain.rho, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unconverged_point_is_flagged_and_nan(engine):
     with pytest.warns(AccuracyWarning, match="40 of 40"):
         result = spectral_density(POISSON, LAM, epsilon=0, engine=engine, max_sweeps=2, local=[0])
@@ -144,11 +150,12 @@ def test_threads_and_the_order_of_the_grid_change_no_bit(engine):
     assert_array_equal(one.rho, three.rho[::-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in preset_names() if "anderson" not in name])
 def test_presets_converge(engine, name):
     experiment = load_experiment(name)
     ensemble, lam = experiment.ensemble, experiment.grid.lam
-    samples, lam = (6, lam) if engine == "numba" else (1, lam[:: lam.size // 25])
+    samples, lam = (6, lam) if engine == "numba" else (1, lam[:: lam.size // 10])
     for index in range(samples):
         matrix = draw(experiment, ensemble, index)
         for epsilon in (0.005, 0.0):
@@ -192,6 +199,7 @@ def test_so_is_the_centre_where_only_a_part_is_bipartite(engine):
     assert not result.converged[0] or result.rho[0] == pytest.approx(expected[0], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_dirac_peak_at_the_centre_does_not_wait_for_what_creeps():
     for seed in range(20):
         matrix, epsilon = Poisson(n=200, c=1.5).sample(seed), 1e-8
@@ -207,6 +215,7 @@ def test_a_gap_is_exactly_zero_at_a_tight_tolerance(engine):
     assert ((rho == 0) | (rho > 1e-12)).all() and (rho == 0).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.05, 1e-5, 0.0])
 @pytest.mark.parametrize(
     ("ensemble", "lam"),

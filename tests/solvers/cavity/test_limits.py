@@ -1,6 +1,7 @@
 """The cavity solver approaches the dense laws as the connectivity grows."""
 
 import numpy as np
+import pytest
 
 from dcavity import laws, spectral_density
 from dcavity.ensembles import Covariance, Poisson
@@ -18,6 +19,7 @@ def require_convergence(distances):
     assert distances[-1] < 0.01
 
 
+@pytest.mark.slow
 def test_wigner():
     lam = np.linspace(-3, 3, 32)
     law = laws.wigner(lam, epsilon=0.05)
@@ -25,6 +27,7 @@ def test_wigner():
     require_convergence([distance(graph, lam, law) for graph in graphs])
 
 
+@pytest.mark.slow
 def test_marchenko_pastur():
     lam = np.linspace(0.1, 3.5, 32)
     law = laws.marchenko_pastur(lam, 0.5, epsilon=0.05)

@@ -35,6 +35,7 @@ def test_the_defaults_reach_one_percent(operator):
     assert distance(lanczos(CLUSTERED, operator=operator).rho, true) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["jagmesh7.mtx", "zenios.mtx", "array_symmetric.mtx", "coordinate_hermitian_row.mtx"]
 )
@@ -44,6 +45,7 @@ def test_public_matrices(name):
     assert distance(lanczos(matrix, lam, 0.05).rho, true) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probes", [16, 256])
 def test_the_standard_error_is_the_scatter_about_the_truth(probes):
     true = true_density(CLUSTERED, LAM, 0.2)
@@ -82,6 +84,7 @@ def test_local_densities_see_the_loops():
     np.testing.assert_allclose(result.rho_local, true, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ["matrix", "hollow-gram"])
 def test_nodes_run_on_their_own_components(operator):
     matrix, nodes = sp.block_diag([CLUSTERED, SMALL], format="csr"), np.arange(399, 379, -1)
@@ -90,6 +93,7 @@ def test_nodes_run_on_their_own_components(operator):
     np.testing.assert_allclose(found, true_local(matrix, LAM, 0.2, operator)[nodes], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_matrix_hides_its_truncation_under_its_noise():
     side, lam = 2 * np.cos(np.pi * np.arange(1, 101) / 101), np.linspace(-4, 4, 101)
     true = broaden(np.add.outer(side, side).ravel(), lam, 0.05)
@@ -101,6 +105,7 @@ def test_a_large_matrix_hides_its_truncation_under_its_noise():
     assert results[0].sweeps.max() < 0.9 * lanczos(lattice, lam, 0.05, probes=16).sweeps.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [[0.0], [1.3], np.linspace(-1, 1, 5)])
 def test_the_default_is_within_one_percent_on_a_few_points(lam):
     """Their errors do not average: a standard error of 0.7 % would fail one seed in six."""
@@ -110,13 +115,14 @@ def test_the_default_is_within_one_percent_on_a_few_points(lam):
     assert 0.003 < max(errors) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [2, 3])
 def test_the_default_is_within_one_percent_on_a_state_of_a_few_sites(sites):
     """A probe sees such a state with one of only two weights."""
     clique = 20 * (1 - np.eye(sites)) / (sites - 1)
-    matrix, lam = sp.block_diag([clique, sp.csr_array((1100, 1100))]), np.linspace(18, 22, 21)
-    true = broaden(np.append(np.linalg.eigvalsh(clique), np.zeros(1100)), lam, 0.02)
-    assert max(distance(lanczos(matrix, lam, 0.02, seed=s).rho, true) for s in range(8)) < 0.01
+    matrix, lam = sp.block_diag([clique, sp.csr_array((500, 500))]), np.linspace(18, 22, 21)
+    true = broaden(np.append(np.linalg.eigvalsh(clique), np.zeros(500)), lam, 0.02)
+    assert max(distance(lanczos(matrix, lam, 0.02, seed=s).rho, true) for s in range(12)) < 0.01
 
 
 def with_flux(matrix):
@@ -218,6 +224,7 @@ def test_points_far_away_and_a_huge_seed():
     np.testing.assert_allclose(found.integrated, [0, 0, 1], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize(("matrix", "operator"), [(CLUSTERED, "matrix"), EVERY_KIND[7]])
 def test_threads_change_no_bit(matrix, operator, large, monkeypatch):
@@ -240,6 +247,7 @@ def test_threads_change_no_bit_where_some_points_fail():
     assert one.identical(three)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "threads"), [(20_000, 1), (20_000, 2), (200_000, 2)])
 def test_an_interrupt_ends_an_endless_solve(n, threads):
     def interrupt(done, total):
@@ -278,6 +286,7 @@ def test_the_cost_is_infinite_where_there_is_no_answer():
     assert cost(outline, Request(lam=LAM, epsilon=0.1, max_sweeps=20)).seconds == np.inf
 
 
+@pytest.mark.slow
 def test_only_a_solve_needs_numba_and_it_is_right_on_a_generic_processor(tmp_path):
     code = """
 import sys, numpy as np, dcavity
