@@ -4,9 +4,9 @@ import math
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcavity.operators import Operator
+from dcavity.solvers import entries
 from dcavity.solvers.lanczos.pilot import spectral_range
 
 # A Lorentzian has 2 % of its mass further than this many ε from its centre.
@@ -30,35 +30,18 @@ class Extent:
     @cached_property
     def support(self) -> tuple[float, float]:
         """An interval that holds both the spectrum and the cavity density."""
-        low, high = _tree_range(self._operator)
+        low, high = entries.tree_range(self._operator)
         return min(low, self.spectrum[0]), max(high, self.spectrum[1])
 
     @cached_property
     def spread(self) -> float:
         """The standard deviation of the eigenvalues, or their size if they are all equal."""
-        operator, scale = self._operator, self._operator.scale
-        if operator.gram:  # Exact on a tree, and near enough elsewhere.
-            squares = abs(operator.matrix).power(2) / scale
-            diagonal = operator.row_squares / scale * (not operator.hollow)
-            outside = (squares.sum(axis=0) ** 2).sum() - (squares.data**2).sum()
-        else:
-            diagonal = operator.matrix.diagonal().real / scale
-            outside = (np.abs(_off_diagonal(operator).data / scale) ** 2).sum()
-        spread = math.sqrt(diagonal.var() + max(outside, 0) / operator.size)
-        return scale * (spread if spread > 1e-10 else 1)
+        return entries.spread(self._operator)
 
     @cached_property
     def bulk(self) -> tuple[float, float, float] | None:
         """The spread and ends of most of the spectrum, if a few rows set `spread` and `support`."""
-        operator = self._operator
-        if operator.gram:
-            centre, radii = 0.0, operator.row_squares
-        else:
-            diagonal = operator.matrix.diagonal().real
-            centre = float(np.median(diagonal))
-            radii = np.sqrt(
-                abs(_off_diagonal(operator)).power(2).sum(axis=1) + (diagonal - centre) ** 2
-            )
+        centre, radii = entries.row_radii(self._operator)
         if not radii.any():
             return None
         median, usual, large = np.quantile(radii[radii > 0], [0.5, 0.75, 0.98])
@@ -97,7 +80,9 @@ class Extent:
     def _even(low: float, high: float, spread: float, epsilon: float) -> np.ndarray:
         margin = max(_TAIL * epsilon, 0.02 * max(high - low, spread))
         width = high - low + 2 * margin
-        wanted = epsilon / 2 if width <= 400 * epsilon else epsilon or width / 400
+        wanted = epsilon or width / 400
+        if width <= 400 * epsilon:  # few points, so twice as many cost little
+            wanted = epsilon / 2
         step = _round_step(max(wanted, 2 * width / _MAX_POINTS))
         # Multiples of the step include 0 and pair λ with −λ, which often halves the work.
         first, last = math.floor((low - margin) / step / 4), math.ceil((high + margin) / step / 4)
@@ -124,30 +109,3 @@ def _round_step(value: float) -> float:
     power = math.floor(math.log10(value))
     steps = (float(f"{digit}e{power}") for digit in (0.5, 1, 2, 2.5, 5, 10))
     return max(step for step in steps if step <= value * (1 + 1e-9))
-
-
-def _off_diagonal(operator: Operator) -> sp.csr_array:
-    return sp.csr_array(operator.matrix - sp.diags_array(operator.matrix.diagonal()))
-
-
-def _tree_range(operator: Operator) -> tuple[float, float]:
-    """Bounds on the spectrum of the tree that the cavity method takes the graph for.
-
-    It can reach further than the graph's own: a triangle's is [−2, 2] against {−1, 2}. On a
-    tree, signs do not matter, and the edges have a norm of at most twice that of the longest row.
-    """
-    if operator.gram:
-        magnitudes = abs(operator.matrix)
-        rows, columns = operator.row_squares, magnitudes.power(2).sum(axis=0)
-        by_norms = (math.sqrt(rows.max()) + math.sqrt(columns.max(initial=0))) ** 2
-        high = spectral_range(Operator(magnitudes, gram=True, hollow=operator.hollow))[1]
-        return -min(float(rows.max()), high) if operator.hollow else 0.0, min(high, by_norms)
-    diagonal, edges = operator.matrix.diagonal().real, abs(_off_diagonal(operator))
-    reach = 2 * math.sqrt(edges.power(2).sum(axis=1).max())
-
-    def top(sign: int) -> float:
-        unsigned = Operator(sp.csr_array(edges + sp.diags_array(sign * diagonal)))
-        return min(spectral_range(unsigned)[1], float((sign * diagonal).max()) + reach)
-
-    high = top(1)
-    return -top(-1) if diagonal.any() else -high, high

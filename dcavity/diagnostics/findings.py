@@ -61,6 +61,11 @@ class Finding:
     epsilon: float | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
 
+    @classmethod
+    def note(cls, kind: str, share: float, epsilon: float) -> "Finding":
+        """A note of the share of the eigenvalues that a trial found in one place."""
+        return cls(kind, "", round(share, 4), epsilon)
+
     @property
     def is_note(self) -> bool:
         """Whether it only explains the result, and is never shown as a warning."""
@@ -166,7 +171,7 @@ def in_brief(findings: Iterable[Finding], *, is_swept: bool) -> list[str]:
     for gravest, *others in by_kind(findings):
         # In a sweep, a finding without parameters stands for all points and gives the worst.
         is_bound = others or (is_swept and not gravest.parameters)
-        size = f"{'up to ' if is_bound else ''}{percent(gravest.fraction)}"
+        size = f"up to {percent(gravest.fraction)}" if is_bound else percent(gravest.fraction)
         notes.append(_BRIEF.get(gravest.kind, "in doubt").format(size))
     return notes
 

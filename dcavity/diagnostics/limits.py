@@ -4,6 +4,7 @@
 ERROR = 0.05
 # A curve whose integral is further from 1 says where the rest is.
 MASS = 0.02
+CURVE_POINTS = 8  # fewer points are single values, and have no integral
 # At ε = 0, so many of the eigenvalues may lie in Dirac peaks that nobody asked to weigh.
 PEAKS = 1 / 3
 # A mean over samples must rest on so many levels within ε of a point.

@@ -1,7 +1,7 @@
-"""The error that loops cause in the cavity method: clear a graph as random, or else measure it.
+"""The error that loops cause in the cavity method: clear a graph as random, or else compare.
 
 An error is the relative L1 distance Σ|ρ − ρ_true| / Σρ_true over the grid. Broadening only brings
-two densities closer, so one that is measured at a larger ε than the user's is a lower bound.
+two densities closer, so an error found at a larger ε than the user's is a lower bound.
 """
 
 import heapq
@@ -18,6 +18,7 @@ from dcavity.diagnostics.screen import Looks, screen
 from dcavity.operators import Operator
 from dcavity.solvers import auto, solving
 from dcavity.solvers.cavity.graph import build_graph, is_forest
+from dcavity.solvers.entries import row_norm
 from dcavity.solvers.methods import METHODS
 from dcavity.solvers.request import Arrays, Outline, Progress, Request
 
@@ -29,12 +30,12 @@ _SMOOTH = 20
 _FEWEST_NODES = 64  # a smaller graph has nothing but single levels
 _SOME_POINTS, _SOME_NODES = 128, (1024, 64, 16)
 _BALLS, _BALL = 5, 1000  # a piece of a graph is so many balls of so many nodes
-# In row norms. Above the first ε loops fade, so a measurement may overspend to stay there.
+# In row norms. Above the first ε loops fade, so a comparison may overspend to stay there.
 _COARSE, _COARSEST, _OVERSPEND = 0.1, 1.0, 4
 
 
 class LoopError(NamedTuple):
-    """What a measurement found, at the broadening `epsilon`. NaN if it could not be made."""
+    """What a comparison found, at the broadening `epsilon`. NaN if it could not be made."""
 
     total: float
     epsilon: float
@@ -72,36 +73,30 @@ def is_cleared(operator: Operator, request: Request, seconds: float) -> bool:
     return True
 
 
-def row_norm(operator: Operator) -> float:
-    """The norm of the median row's edges, which neither outliers nor many weak edges move."""
-    graph = operator.derived(build_graph)
-    squares = graph.w2.sum(axis=1)[: graph.counted]
-    median = float(np.median(squares[squares > 0])) if graph.w2.nnz else 1.0
-    return graph.unit * (median if operator.gram else median**0.5)
-
-
 def smooth_epsilon(operator: Operator, samples: int = 1) -> float:
     """The ε at which single levels hardly show in the mean of so many samples."""
     epsilon = min(_SMOOTH / operator.size / samples**0.5, 0.5) * operator.derived(row_norm)
     return float(f"{epsilon:.2g}")
 
 
-def measure(
+def estimate(
     operators: Sequence[Operator],
     request: Request,
     seconds: float,
     found: Arrays | None = None,
     progress: Progress | None = None,
 ) -> LoopError:
-    """Compare the cavity method with one that is right, at the request's ε or the nearest that
-    `seconds` allow. Of several operators, it is the error of their mean.
+    """The error that loops cause in the cavity density, by comparison with a method that is right.
+
+    It is found at the request's ε, or at the nearest larger one that `seconds` allow. Of several
+    operators, it is the error of their mean.
 
     `found` is the cavity result for this very request, if there is one operator and it is at hand.
     """
     if all(each.derived(is_forest) for each in operators):
         return LoopError(0.0, request.epsilon)
     request = replace(request, slack=_SLACK * len(operators) ** 0.5)
-    error = _measure(operators, request, 3 / 4 * seconds, found, progress)
+    error = _within_budget(operators, request, 3 / 4 * seconds, found, progress)
     is_large = operators[0].size > _BALLS * _BALL
     reached = math.inf if math.isnan(error.total) else error.epsilon
     if is_large and reached > request.epsilon and not error.worst > limits.ERROR:
@@ -110,23 +105,23 @@ def measure(
         epsilon = max(request.epsilon, smooth_epsilon(piece))
         if epsilon < reached:
             asked = replace(request, epsilon=epsilon, nodes=None, localization=False, slack=_SLACK)
-            return error._replace(piece=_measure([piece], asked, limits.SECONDS / 2).total)
+            return error._replace(piece=_within_budget([piece], asked, limits.SECONDS / 2).total)
     return error
 
 
-def measure_peaks(
+def estimate_at_peaks(
     operators: Sequence[Operator], request: Request, seconds: float, found: Arrays | None = None
 ) -> LoopError:
-    """The same for the weights of Dirac peaks, which are at ε = 0.
+    """The error that loops cause in the cavity weights of Dirac peaks.
 
-    If they are out of reach, it is the error of the broadened density at their positions.
+    If no other method can weigh them in time, it is that of the broadened density at the peaks.
     """
     if all(each.derived(is_forest) for each in operators):
         return LoopError(0.0, 0.0)
     narrow = solving.at_peaks(request, operators[0].typical)
     if not (choice := _reference(operators, narrow, seconds / 2)):
         wider = replace(narrow, epsilon=0.0, atoms_only=False, slack=_SLACK)
-        return _measure(operators, wider, seconds)
+        return _within_budget(operators, wider, seconds)
 
     def weights(method: str) -> np.ndarray:
         asked = replace(request, method=method)
@@ -145,21 +140,21 @@ def findings_of(error: LoopError, request: Request, subject: str, remedy: str) -
     if math.isnan(error.worst) and math.isnan(error.piece):
         message = (
             f"The cavity {what} may be far off: the loops of {subject} are not those of a random "
-            f"graph, and their effect could not be measured. {remedy}"
+            f"graph, and their effect could not be checked. {remedy}"
         )
         return [Finding("unverified", message, 0.0, epsilon)]
     if error.piece > limits.ERROR:
         message = (
             f"Loops in {subject} put the cavity density of a piece, of about "
             f"{_BALLS * _BALL:,} nodes, off by {percent(error.piece)}. The whole is too large to "
-            f"measure at this ε, and is likely to be as far off. {remedy}"
+            f"check at this ε, and is likely to be as far off. {remedy}"
         )
         return [Finding(kind, message, error.piece, epsilon)]
     if not error.worst > limits.ERROR:
         return []
     is_bound = error.epsilon > (epsilon or 0)
     about = "at least" if is_bound else "about"
-    if request.peaks and is_bound:
+    if request.peaks and is_bound:  # the weights were out of reach
         what, about = "density at these peaks", "about"
     parts = {f"cavity {what}": error.total, "local densities": error.local}
     sizes = ", and ".join(
@@ -168,7 +163,7 @@ def findings_of(error: LoopError, request: Request, subject: str, remedy: str) -
         if size > limits.ERROR
     )
     if is_bound:
-        sizes += f" (measured at the larger ε = {error.epsilon:g})"
+        sizes += f" (found at the larger ε = {error.epsilon:g})"
     return [Finding(kind, f"Loops in {subject} put {sizes}. {remedy}", error.worst, epsilon)]
 
 
@@ -177,9 +172,10 @@ def unverified(request: Request, remedy: str) -> Finding:
     cause = "no other method fits in memory and within a day"
     if request.epsilon == 0:
         cause = "no other method takes ε = 0"
+    subject = "The peak weights are" if request.peaks else "The result is"
     message = (
-        f"The {'peak weights are' if request.peaks else 'result is'} unverified: {cause}, so auto "
-        f"took the cavity method, which ignores loops and misses outliers. {remedy}"
+        f"{subject} unverified: {cause}, so auto took the cavity method, which ignores loops and "
+        f"misses outliers. {remedy}"
     )
     return Finding("unverified", message, 0.0, None if request.peaks else request.epsilon)
 
@@ -190,13 +186,14 @@ def rounded_up(value: float) -> float:
     return next(x for digit in (1, 2, 5, 10, 20) if (x := float(f"{digit}e{power}")) >= value)
 
 
-def _measure(
+def _within_budget(
     operators: Sequence[Operator],
     request: Request,
     seconds: float,
     found: Arrays | None = None,
     progress: Progress | None = None,
 ) -> LoopError:
+    """The error at the least ε, and on the most nodes, that a right method solves in time."""
     first, outline = operators[0], Outline.of(operators[0])
     for epsilon, allowed in _epsilons(first, request.epsilon, seconds):
         # Nothing is narrower than ε, so two points for each ε see everything.
@@ -259,6 +256,7 @@ def _compare(
     known: Arrays | None = None,
     progress: Progress | None = None,
 ) -> LoopError:
+    """The distance of the cavity density from that of the `reference` method."""
     again = replace(reference, method="cavity", engine=engine)
     cavity = [known or solving.solve(each, again).arrays for each in operators]
     true = [

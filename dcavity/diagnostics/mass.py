@@ -17,12 +17,11 @@ from dcavity.diagnostics.findings import percent
 Subject = Literal["run", "matrix", "infinite"]
 
 # At a step of so many ε, the trapezoid rule is off by 1 % of a Lorentzian's weight.
-COARSE_STEP = 1.2
-_FEWEST_POINTS = 8  # fewer are single values, not a curve
+_COARSE_STEP = 1.2
 _WINDOW = 0.6  # a grid that holds less than this was meant to show a detail
 _LEAST_SHOWN = 0.0005  # a smaller share would be written as 0.0 %
 _TRIAL_NOISE = 0.03  # of a share that a few trial samples gave
-_WEIGH_PEAKS = {
+WEIGH_PEAKS = {
     "run": 'Set peaks = "auto" to weigh the peaks.',
     "matrix": 'dcavity.peak_weights(matrix, "auto") weighs the peaks.',
     "infinite": "A positive epsilon shows the peaks.",
@@ -102,7 +101,7 @@ def account(
     grid, order = np.unique(lam, return_index=True)
     density = np.asarray(rho, float)[order]
     solved = ~np.isnan(density)
-    if np.count_nonzero(solved) < _FEWEST_POINTS:
+    if np.count_nonzero(solved) < limits.CURVE_POINTS:
         return None
     curve = float(np.trapezoid(density[solved], grid[solved]))
     if epsilon > 0 or peaks is None or np.isnan(peaks):
@@ -142,6 +141,11 @@ def account(
     return Mass(curve, peaks, reason, " ".join(filter(None, [held, *texts])))
 
 
+def is_coarse(lam: np.ndarray, epsilon: float) -> bool:
+    """Whether the grid can step over a peak as narrow as ε."""
+    return bool(np.diff(np.sort(lam)).max(initial=0) > _COARSE_STEP * epsilon)
+
+
 def _beyond(grid: np.ndarray, integrated: np.ndarray, epsilon: float) -> float:
     """The share beyond the grid's ends, or NaN if the count cannot tell."""
     if epsilon == 0 and grid[0] == 0 and integrated[0] > limits.MASS / 2:
@@ -157,7 +161,7 @@ def _too_much(curve: float, peaks: float | None, grid: np.ndarray, epsilon: floa
     if epsilon == 0:
         text = "The grid is too coarse for the density's sharpest features. Use more points."
         return Mass(curve, peaks, "grid too coarse", f"{total} {text}")
-    if np.diff(grid).max() <= COARSE_STEP * epsilon:
+    if not is_coarse(grid, epsilon):
         return Mass(curve, peaks, "noise", f"{total} The grid resolves epsilon, so that is noise.")
     text = f"The grid is too coarse for peaks as narrow as epsilon. {_resolve(grid, epsilon)}"
     return Mass(curve, peaks, "grid too coarse for ε", f"{total} {text}")
@@ -167,7 +171,7 @@ def _broadened(
     grid: np.ndarray, rho: np.ndarray, epsilon: float, rest: float, beyond: float | None
 ) -> list[_Cause]:
     """Where the rest is at ε > 0, when the density holds every state."""
-    if np.diff(grid).max() <= COARSE_STEP * epsilon:
+    if not is_coarse(grid, epsilon):
         beyond = rest
     outside = rest if beyond is None else beyond
     tails = _lorentzian_tails(grid, rho, epsilon)
@@ -177,7 +181,12 @@ def _broadened(
         if _is_cut(grid, rho):
             return [_perhaps_beyond(rest, "between its points", between)]
         return [
-            _Cause(rest, "between the grid's points or beyond", f"{between}, or beyond it", advice)
+            _Cause(
+                rest,
+                "between the grid's points or beyond",
+                f"{between}, or beyond its ends",
+                advice,
+            )
         ]
     if tails >= 0.6 * outside:
         place = "in the Lorentzian tails that epsilon spreads beyond the grid"
@@ -199,22 +208,24 @@ def _on_axis(
     """Where the rest is at ε = 0, when the density holds only the bands."""
     lacked = "which the density lacks at epsilon = 0"
     other = "Dirac peaks" if peaks is None else "other Dirac peaks"
-    weigh = _WEIGH_PEAKS[subject] if peaks is None else ""
+    weigh = WEIGH_PEAKS[subject] if peaks is None else ""
     either = f"in {other} or localised states, {lacked}"
     brief = "peaks or localised states"
     if beyond is None:
         if _is_cut(grid, rho):
             return [_perhaps_beyond(rest, f"in {brief}", either)]
-        place = f"{either}, unless it lies beyond the grid"
-        return [_Cause(rest, f"{brief}, or beyond the grid", place, weigh or _BROADEN)]
+        place = f"{either}, unless the grid is too short or too coarse"
+        return [_Cause(rest, f"{brief}, or missed by the grid", place, weigh or _BROADEN)]
     if "in_peaks" not in notes:
+        either += ", unless the grid is too coarse"
         return [_beyond_the_grid(beyond), _Cause(rest - beyond, brief, either, weigh or _BROADEN)]
+    in_peaks = max(notes["in_peaks"] - (peaks or 0), 0)
+    # Narrow bands, which a mean over many samples does show, look localised to a trial.
+    localized = min(notes["in_localized"], rest - beyond - in_peaks)
     causes = [
         _beyond_the_grid(beyond),
-        _Cause(notes["in_peaks"] - (peaks or 0), other, f"in {other}, {lacked}", weigh),
-        _Cause(
-            notes["in_localized"], "localised states", f"in localised states, {lacked}", _BROADEN
-        ),
+        _Cause(in_peaks, other, f"in {other}, {lacked}", weigh),
+        _Cause(localized, "localised states", f"in localised states, {lacked}", _BROADEN),
     ]
     unexplained = rest - sum(max(each.share, 0) for each in causes)
     if unexplained > min(_TRIAL_NOISE, rest / 2):

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcavity.diagnostics import levels, limits, loops
+from dcavity.diagnostics import levels, limits, loops, mass, real_axis
 from dcavity.diagnostics.findings import Finding
 from dcavity.operators import Operator
 from dcavity.readers.matrix import option
 from dcavity.solvers import solving
 from dcavity.solvers.request import Arrays, Outline, Progress, Request
+
+_RESOLVENT = "--resolvent (resolvent=True in Python)"
 
 
 def check_solution(
@@ -21,9 +23,9 @@ def check_solution(
     thorough: bool = False,
     progress: Progress | None = None,
 ) -> tuple[list[Finding], loops.LoopError | None]:
-    """The doubts about a density or about peak weights, and the loop error if it was measured.
+    """The doubts about a density or about peak weights, and the loop error if it was checked.
 
-    With `thorough` it is measured on any graph, with more time.
+    With `thorough` it is checked on any graph, with more time. Notes may come with the doubts.
     """
     arrays, attrs = solution
     found = _unconverged(request, arrays, attrs["method"])
@@ -36,25 +38,41 @@ def check_solution(
         found.append(loops.unverified(request, _remedy(request, is_unverified)))
     if thorough:
         seconds = max(_allowed(operator, request), limits.SECONDS_ON_REQUEST)
-        error = loops.measure([operator], request, seconds, arrays, progress)
+        error = loops.estimate([operator], request, seconds, arrays, progress)
     elif not loops.is_cleared(operator, request, limits.SECONDS):
-        measure = loops.measure_peaks if request.peaks else loops.measure
-        error = measure([operator], request, _allowed(operator, request), arrays)
+        estimate = loops.estimate_at_peaks if request.peaks else loops.estimate
+        error = estimate([operator], request, _allowed(operator, request), arrays)
     if error:
         said = loops.findings_of(error, request, "this graph", _remedy(request, is_unverified))
         found += said or (_unchecked(error, request.epsilon) if thorough else [])
-    return found + _too_narrow(operator, request, arrays), error
+    return found + _too_narrow(operator, request, arrays, thorough), error
+
+
+def check_default_grid(lam: np.ndarray, rho: np.ndarray, epsilon: float) -> list[Finding]:
+    """The doubt about a grid that dcavity chose, if the curve on it does not integrate to 1."""
+    if epsilon == 0 or np.isnan(rho).any():  # each has a warning of its own
+        return []
+    if (found := mass.account(lam, rho, epsilon, subject="matrix")) is None:
+        return []
+    message = (
+        f"The density integrates to {found.curve:.3f}, not 1: the default grid cannot resolve "
+        f"every peak as narrow as ε = {epsilon:g}. Raise {option('epsilon')}, or count the "
+        f"eigenvalues in `integrated` with {_RESOLVENT}."
+    )
+    return [Finding("grid", message, abs(found.rest), epsilon)]
 
 
 def _unchecked(error: loops.LoopError, epsilon: float) -> list[Finding]:
     """What a user who asked for the check must know, if it fell short."""
+    remedy = f"Raise {option('epsilon')} for a result that is checked."
     if math.isnan(error.worst):
-        return [Finding("unchecked", "The graph is too large to check at any useful ε.")]
+        return [Finding("unchecked", f"The graph is too large to check for loops. {remedy}")]
     message = (
         f"ε = {epsilon:g} is too small to check, so the loop error is that at the larger "
-        f"ε = {error.epsilon:g}. It grows as ε shrinks."
+        f"ε = {error.epsilon:g}. It grows as ε shrinks. {remedy}"
     )
-    return [Finding("unchecked", message)] if error.epsilon > epsilon else []
+    # At ε = 0 no check is possible, and the attribute `loop_error_epsilon` says what stood in.
+    return [Finding("unchecked", message)] if error.epsilon > epsilon > 0 else []
 
 
 def _allowed(operator: Operator, request: Request) -> float:
@@ -63,29 +81,36 @@ def _allowed(operator: Operator, request: Request) -> float:
     return max(limits.SOLVES * solving.cost(Outline.of(operator), solve).seconds, limits.SECONDS)
 
 
-def _too_narrow(operator: Operator, request: Request, arrays: Arrays) -> list[Finding]:
+def _too_narrow(
+    operator: Operator, request: Request, arrays: Arrays, thorough: bool
+) -> list[Finding]:
     """What the cavity method gets wrong because ε is below the spacing of levels."""
     if request.localization:
         return levels.ipr_below_spacing(operator, request, arrays["rho"])
-    if request.epsilon or levels.holds_the_count(operator, request, arrays["rho"]):
+    if request.epsilon > 0:
         return []
-    fraction = levels.localized_fraction(iter([operator]), request, _allowed(operator, request))
-    remedy = (
-        f"Broaden them, as with {option('epsilon', loops.smooth_epsilon(operator))}, or count them "
-        "in `integrated` with --resolvent (resolvent=True in Python)."
+    if not thorough and real_axis.lacks_little(operator, request, arrays["rho"]):
+        return []
+    broaden = f"Broaden them, as with {option('epsilon', loops.smooth_epsilon(operator))}"
+    return real_axis.lacking(iter([operator]), request, _allowed(operator, request)).findings(
+        real_axis.beyond_grid(operator, request),
+        broaden=f"{broaden}, or count them in `integrated` with {_RESOLVENT}.",
+        weigh=f"{broaden}. {mass.WEIGH_PEAKS['matrix']}",
     )
-    return [levels.lacks_localized(fraction, remedy)] if fraction else []
 
 
 def _remedy(request: Request, has_no_other_method: bool) -> str:
+    """What to do about the error from loops."""
     if not has_no_other_method:
         condition = "" if request.epsilon else ", if ε is positive"
         return f"{option('method', 'auto')} takes a method that sees them{condition}."
     if request.peaks:
-        return "They can be trusted only if the graph is random, and to a few eigenvalues."
+        return "Trust them only if the graph is random, or weigh the peaks of a smaller one."
     if request.epsilon == 0:
         return f"Give {option('epsilon')} a positive value."
-    return f"Raise {option('epsilon')}{', or ask for fewer nodes' * request.by_node}."
+    if request.by_node:
+        return f"Raise {option('epsilon')}, or ask for fewer nodes."
+    return f"Raise {option('epsilon')}."
 
 
 def _unconverged(request: Request, arrays: Arrays, method: str) -> list[Finding]:
@@ -108,7 +133,7 @@ def _unconverged(request: Request, arrays: Arrays, method: str) -> list[Finding]
 
 
 def _unconverged_extremes(arrays: Arrays, size: int) -> list[Finding]:
-    """Ranks beyond the matrix's size are NaN too, but that is no failure."""
+    """The extreme eigenvalues that failed. Ranks beyond the matrix's size do not count."""
     values = np.concatenate([arrays["lowest"][:size], arrays["highest"][:size]])
     message = (
         f"{np.isnan(values).sum():,} of {values.size:,} extreme eigenvalues did not converge, and "

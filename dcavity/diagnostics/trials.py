@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from dcavity.diagnostics import levels, limits, loops
+from dcavity.diagnostics import levels, limits, loops, mass, real_axis
 from dcavity.diagnostics.findings import Finding, place_in_words
 from dcavity.diagnostics.screen import Looks, screen
 from dcavity.ensembles import Ensemble
@@ -23,11 +23,11 @@ from dcavity.solvers.request import Cost, Outline, Request
 
 # The trials take this fraction of the run, but no less than `limits.SECONDS`.
 _OF_THE_RUN, _MOST_SECONDS = 0.04, 60.0
-# Loops are measured on so many samples up to this size. Larger ones average their own levels.
+# Loops are checked on so many samples up to this size. Larger ones average their own levels.
 _MOST_SAMPLES, _ROWS = 8, 500
 _SCREENED = 3  # of those samples
-# One measurement needs so long, and a sweep gets at least so many whatever they cost.
-_LEAST_SECONDS, _FEWEST_MEASURED = 0.25, 6
+# One check of loops needs so long, and a sweep gets at least so many whatever they cost.
+_LEAST_SECONDS, _FEWEST_COMPARED = 0.25, 6
 
 
 def check_matrices(
@@ -35,23 +35,23 @@ def check_matrices(
 ) -> list[Finding]:
     """The doubts at these points of a sweep. If there are many, evenly spread ones stand for all.
 
-    `cost` gives that of one sample at a point.
+    Notes come with them, for the points that were tried. `cost` gives a sample's cost at a point.
     """
     found: list[Finding] = []
     few = _spread(points, 5)
     total = len(points) * np.mean([cost(each).seconds for each in few])
     budget = float(np.clip(_OF_THE_RUN * experiment.samples * total, limits.SECONDS, _MOST_SECONDS))
-    least = costs.TRIAL + costs.TRIAL_ON_AXIS * (0 in experiment.epsilons)
+    least = costs.TRIAL + (costs.TRIAL_ON_AXIS if 0 in experiment.epsilons else 0)
     least += costs.TRIAL_ITEM * float(np.mean([_size(each) for each in few]))
     chosen = _spread(points, max(int(budget / least), 2))
     fitting = [each for each in chosen if 150 * _size(each) < available_memory()]
     if len(fitting) < len(chosen):
         logging.getLogger("dcavity").warning("Too little memory here for trial samples.")
     doubted = [each for each in fitting if _needs_a_look(experiment, each)]
-    measured = _spread(doubted, max(int(budget / _LEAST_SECONDS), _FEWEST_MEASURED))
+    compared = _spread(doubted, max(int(budget / _LEAST_SECONDS), _FEWEST_COMPARED))
     swept = experiment.ensemble.swept
     for check, tried, is_complete in (
-        (_loops, measured, len(measured) == len(doubted)),
+        (_loops, compared, len(compared) == len(doubted)),
         (_levels, fitting, True),
     ):
         said = [
@@ -60,7 +60,9 @@ def check_matrices(
             for finding in check(experiment, each, max(budget / len(tried), least))
         ]
         is_complete &= len(chosen) == len(points)
-        found += said if is_complete else _for_all_points(said, len(tried))
+        doubts = [each for each in said if not each.is_note]
+        found += doubts if is_complete else _for_all_points(doubts, len(tried))
+        found += [each for each in said if each.is_note]
     return found
 
 
@@ -88,7 +90,7 @@ def _loops(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterat
 
     @cache
     def doubted() -> list[Operator]:
-        """The samples to measure. One will do if all are the same, and then its levels count."""
+        """The samples to compare. One will do if all are the same, and then its levels count."""
         if _never_vary(first):
             return first[:1]
         if all(loops.is_cleared(each, plain, seconds / 2 / len(first)) for each in first):
@@ -97,8 +99,8 @@ def _loops(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterat
 
     errors: dict[float, loops.LoopError] = {}
     for request in requests:
-        remedy = "More samples do not help. Set method = 'auto'"
-        remedy += "." if request.epsilon else " and a positive epsilon."
+        also = "" if request.epsilon else " and a positive epsilon"
+        remedy = f"More samples do not help. Set method = 'auto'{also}."
         if experiment.is_auto:
             if all(_has_right_method(experiment, request, each) for each in first):
                 continue
@@ -107,14 +109,15 @@ def _loops(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterat
         if not (samples := doubted()):
             continue
         if request.peaks:
-            error = loops.measure_peaks(samples, request, seconds)
+            error = loops.estimate_at_peaks(samples, request, seconds)
         else:
             # The single levels of samples that differ average out, and must not count.
-            varies = len(samples) > 1 or count == 1
-            epsilon = max(request.epsilon, varies * loops.smooth_epsilon(samples[0], len(samples)))
+            epsilon = request.epsilon
+            if len(samples) > 1 or count == 1:
+                epsilon = max(epsilon, loops.smooth_epsilon(samples[0], len(samples)))
             if epsilon not in errors:
                 each = max(seconds / len(requests), _LEAST_SECONDS)
-                errors[epsilon] = loops.measure(samples, replace(request, epsilon=epsilon), each)
+                errors[epsilon] = loops.estimate(samples, replace(request, epsilon=epsilon), each)
             error = errors[epsilon]
         yield from loops.findings_of(error, request, "these graphs", remedy)
 
@@ -127,39 +130,45 @@ def _has_right_method(experiment: Experiment, request: Request, operator: Operat
 
 
 def _levels(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterator[Finding]:
-    """For each ε, what follows from its being far below the spacing of levels."""
+    """For each ε, what follows from its being far below the spacing of levels or of the grid."""
     if not experiment.epsilons:
         return
     rows, lam = ensemble.footprint().rows, experiment.lam
     # Any other method would cost the run's start a compilation, so a small sample is diagonalised.
     is_cavity = experiment.method == "cavity"
-    sizes = (levels.ROWS, 1000) if is_cavity or 0 in experiment.epsilons else (400, 343)
+    sizes = (real_axis.ROWS, 1000) if is_cavity or 0 in experiment.epsilons else (400, 343)
     drawn = trial_operators(experiment, _smaller(ensemble, sizes), 4)
     if (first := next(drawn, None)) is None:
         return
     request = Request(lam=lam, engine=experiment.engine, method="cavity" if is_cavity else "auto")
     others = cache(lambda: list(drawn))
     broad = cache(lambda: levels.broad_density(first, request))
+    lacking = cache(lambda: real_axis.lacking(iter([first, *others()]), request, seconds))
 
-    @cache
-    def in_levels(by_cavity: bool) -> float:
+    def in_single_levels() -> float:
         """The fraction of the eigenvalues that show as levels at chance positions, not as bands."""
-        if by_cavity:
-            return levels.localized_fraction(iter([first, *others()]), request, seconds)
-        return float(not _never_vary([first, *others()]))
+        if is_cavity:
+            return lacking().much_localized
+        return 0.0 if _never_vary([first, *others()]) else 1.0
 
     for epsilon in experiment.epsilons:
+        # Only a count can tell whether a coarse grid steps over the rest or ends before it.
+        is_coarse = epsilon > 0 and is_cavity and mass.is_coarse(lam, epsilon)
+        if is_coarse and (beyond := real_axis.beyond_grid(first, request, epsilon)) is not None:
+            yield Finding.note("beyond_grid", beyond, epsilon)
         if epsilon >= levels.broad_epsilon(first):
             continue
         mean = levels.Mean(rows, experiment.samples, levels.usual(broad()))
         if epsilon == 0:
-            if fraction := in_levels(True):
-                count = "use" if experiment.resolvent else "set resolvent = true and use"
-                enough = mean.enough_epsilon(first)
-                remedy = f"Set epsilon = {enough:g} or more, or {count} `integrated`."
-                yield levels.lacks_localized(fraction, remedy)
+            count = "use" if experiment.resolvent else "set resolvent = true and use"
+            enough = mean.enough_epsilon(first)
+            yield from lacking().findings(
+                real_axis.beyond_grid(first, request),
+                broaden=f"Set epsilon = {enough:g} or more, or {count} `integrated`.",
+                weigh=None if experiment.peaks else mass.WEIGH_PEAKS["run"],
+            )
             continue
-        if mean.has_too_few(epsilon) and (fraction := in_levels(is_cavity)):
+        if mean.has_too_few(epsilon) and (fraction := in_single_levels()):
             yield mean.too_few(epsilon, fraction, first)
         if experiment.localization and is_cavity:
             asked = replace(request, epsilon=epsilon)
@@ -182,8 +191,10 @@ def _samples(ensemble: Ensemble) -> int:
 
 def _never_vary(samples: list[Operator]) -> bool:
     """Whether there are several, and all are the same matrix."""
-    first, *others = [each.matrix for each in samples] or [None]
-    return bool(others) and all(
+    if len(samples) < 2:
+        return False
+    first, *others = (each.matrix for each in samples)
+    return all(
         np.array_equal(getattr(first, part), getattr(each, part))
         for each in others
         for part in ("indices", "indptr", "data")
