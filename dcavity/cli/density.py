@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import dcavity
 from dcavity.errors import AccuracyWarning, InputError
 
 if TYPE_CHECKING:
@@ -19,8 +19,11 @@ if TYPE_CHECKING:
 
     from dcavity.readers import LabelledMatrix
 
-_BARS = " ▁▂▃▄▅▆▇█"
-_LISTED = 10  # of the extreme eigenvalues at each end
+# The options that only a density takes: in the plane or on the real axis, and on that axis alone.
+_OF_ANY_DENSITY = ["plane", "grid", "grid_imag", "epsilon", "method", "extremes"]
+_OF_ANY_DENSITY += ["engine", "tol", "max_sweeps", "threads"]
+_OF_THE_AXIS = ["resolvent", "localization", "local", "node", "check", "probes"]
+_CHECKED = ("cavity", "auto")  # the other methods have no error from loops
 
 
 def _option(*names: str, panel: str | None = None, **details: Any) -> Any:
@@ -36,6 +39,7 @@ def _solving(*names: str, **details: Any) -> Any:
 
 
 def density(
+    context: typer.Context,
     file: Annotated[
         Path,
         typer.Argument(
@@ -57,8 +61,28 @@ def density(
         tuple[float, float, int] | None,
         _option(metavar="START STOP POINTS", help="By default it covers the spectrum."),
     ] = None,
+    plane: Annotated[
+        bool,
+        _option(
+            "--plane",
+            help="Read the file as directed, and compute the density in the complex plane.",
+        ),
+    ] = False,
+    grid_imag: Annotated[
+        tuple[float, float, int] | None,
+        _option(metavar="START STOP POINTS", help="The imaginary parts, for --plane."),
+    ] = None,
+    eigenstates: Annotated[
+        list[float] | None,
+        _option(
+            metavar="ENERGY",
+            help="In place of the density, find the states nearest to this energy. Repeatable.",
+        ),
+    ] = None,
+    count: Annotated[int, _option(metavar="K", help="The number of states at each energy.")] = 32,
     epsilon: Annotated[
-        float | None, _option(help="The broadening. By default it follows the matrix's scale.")
+        float | None,
+        _option(help="The broadening. By default it follows the matrix's scale; 0 in the plane."),
     ] = None,
     operator: Annotated[
         str, _option(help="matrix, laplacian, normalized-laplacian, gram (X Xᵀ) or hollow-gram.")
@@ -73,7 +97,7 @@ def density(
     ] = None,
     check: Annotated[
         bool | None,
-        _option(help="Measure the cavity method's error from loops on any graph. On by default."),
+        _option(help="Find the cavity method's error from loops on any graph. On by default."),
     ] = None,
     resolvent: Annotated[
         bool, _option("--resolvent", help="Add green_real, log_det and integrated.")
@@ -86,15 +110,23 @@ def density(
         list[str] | None, _option(metavar="LABEL", help="Add this node's density. Repeatable.")
     ] = None,
     extremes: Annotated[
-        int, _option(metavar="K", help="Add the K lowest and the K highest eigenvalues.")
+        int,
+        _option(
+            metavar="K", help="Add the K lowest and K highest eigenvalues, or the K rightmost."
+        ),
     ] = 0,
     engine: Annotated[str | None, _solving(help="numba, the default, or scipy.")] = None,
-    tol: Annotated[float | None, _solving(help="Of the cavity iteration. By default 1e-6.")] = None,
+    tol: Annotated[
+        float | None, _solving(help="The cavity iteration's relative error. By default 1e-6.")
+    ] = None,
     max_sweeps: Annotated[int | None, _solving(help="The most sweeps or steps a point.")] = None,
     probes: Annotated[int | None, _solving(help="Random vectors, for lanczos.")] = None,
     seed: Annotated[int, _solving(help="For lanczos and the check.")] = 0,
     threads: Annotated[int | None, _solving(help="By default all cores.")] = None,
     progress: Annotated[bool, _solving(help="Show progress.")] = True,
+    directed: Annotated[
+        bool, _reading("--directed", help="Read each line of an edge list as a one-way edge.")
+    ] = False,
     symmetrize: Annotated[
         str | None, _reading(help="Combine unequal weights of a pair: mean, sum, max or geometric.")
     ] = None,
@@ -121,7 +153,11 @@ def density(
     ] = None,
     skip_rows: Annotated[int, _reading(help="Lines to ignore at the top.")] = 0,
     columns: Annotated[
-        str | None, _reading(metavar="NODE,NODE,WEIGHT", help="Names, or positions from 1.")
+        str | None,
+        _reading(
+            metavar="NODE,NODE,WEIGHT",
+            help="Names, or positions from 1. A fourth column holds imaginary parts.",
+        ),
     ] = None,
     comments: Annotated[str | None, _reading(help="Characters that begin a comment.")] = None,
     text_labels: Annotated[bool, _reading("--text-labels", help="Keep labels as text.")] = False,
@@ -129,21 +165,37 @@ def density(
         bool | None, _reading("--bipartite/--no-bipartite", help="Two kinds of node.")
     ] = None,
 ) -> None:
-    """Compute the spectral density of the matrix or network in a file."""
-    from dcavity.density.spectrum import checked_request, spectral_density
+    """Compute the spectral density of the matrix or network in a file, or its eigenstates."""
+    from dcavity.cli import summaries
     from dcavity.readers import read_matrix
 
-    lam = None if grid is None else _even_grid(*grid)
-    if method is None:
-        given = any(value is not None for value in (engine, tol, max_sweeps, check))
-        method = "cavity" if given or epsilon == 0 else "auto"
-    cavity = {"engine": "numba" if engine is None else engine, "tol": 1e-6 if tol is None else tol}
-    settings: dict[str, Any] = {"epsilon": epsilon, "method": method, **cavity}
-    settings |= {"resolvent": resolvent, "localization": localization, "extremes": extremes}
-    settings |= {"threads": threads, "max_sweeps": max_sweeps, "probes": probes, "seed": seed}
-    checked_request(operator, **settings)
+    _refuse_unused(context)
     if local and node:
         raise InputError("give either --local, for every node, or --node.")
+    plane = plane or grid_imag is not None
+    if method is None:
+        is_tuned = any(value is not None for value in (engine, tol, max_sweeps, check))
+        method = "cavity" if is_tuned or (epsilon == 0 and not plane) else "auto"
+    settings: dict[str, Any] = {
+        "operator": operator,
+        "epsilon": epsilon,
+        "method": method,
+        "engine": "numba" if engine is None else engine,
+        "tol": 1e-6 if tol is None else tol,
+        "resolvent": resolvent,
+        "localization": localization,
+        "extremes": extremes,
+        "threads": threads,
+        "max_sweeps": max_sweeps,
+        "probes": probes,
+        "seed": seed,
+    }
+    lam = _even_grid("--grid", *grid) if grid else None
+    lam_imag = _even_grid("--grid-imag", *grid_imag) if grid_imag else "auto"
+    if not plane:  # before a long read
+        from dcavity.density.spectrum import checked_request
+
+        checked_request(**settings)
     if output:
         from dcavity.output.files import check_destination, save
 
@@ -151,6 +203,7 @@ def density(
 
     matrix = read_matrix(
         file,
+        directed=directed or (plane and symmetrize is None),
         symmetrize=symmetrize,
         duplicates=duplicates,
         size=size,
@@ -167,51 +220,79 @@ def density(
         text_labels=text_labels,
         bipartite=bipartite,
     )
-    _say(
-        "file",
-        f"{file}: {matrix.shape[0]:,} × {matrix.shape[1]:,}, non-zeros: {matrix.tocsr().nnz:,}",
-    )
+    rows, width = matrix.shape
+    summaries.say("file", f"{file}: {rows:,} × {width:,}, non-zeros: {matrix.tocsr().nnz:,}")
     for note in matrix.notes:
-        _say("", note)
+        summaries.say("", note)
 
     started = time.perf_counter()
     # Warnings wait until after the summary, where they are seen.
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", AccuracyWarning)
-        result = spectral_density(
-            matrix,
-            lam,
-            operator=operator,
-            local=_labels(node, matrix) if node else local,
-            check=check is not False if method == "cavity" else bool(check and method == "auto"),
-            progress=progress,
-            **settings,
-        )
-    _summarise(result, time.perf_counter() - started)
+        if eigenstates:
+            result = dcavity.eigenstates(matrix, eigenstates, count, operator=operator, seed=seed)
+            summarise = summaries.of_eigenstates
+        elif plane:
+            result = dcavity.spectral_density(
+                matrix, lam, lam_imag=lam_imag, progress=progress, **settings
+            )
+            summarise = summaries.of_plane
+        else:
+            settings["local"] = _labels(node, matrix) if node else local
+            settings["check"] = (
+                method == "cavity" if check is None else check and method in _CHECKED
+            )
+            result = dcavity.spectral_density(matrix, lam, progress=progress, **settings)
+            summarise = summaries.of_density
+    summarise(result, time.perf_counter() - started)
     for doubt in doubts:
         warnings.warn(doubt.message, stacklevel=1)
-    if method == "auto":  # whichever it chose, the outputs have the cavity method's attributes
-        unknown = math.isnan(result.expected_error)
-        error = {"loop_error": math.nan if unknown else 0.0}
-        error["loop_error_epsilon"] = float(result.epsilon)
-        result.attrs = cavity | error | result.attrs
+    if "chosen_by" in result.attrs and not plane:
+        result.attrs = _as_by_cavity(result, settings) | result.attrs
     result.attrs["source"] = file.name
     for path in output or []:
         save(result, path)
-        _say("wrote", str(path))
+        summaries.say("wrote", str(path))
     if not output:
-        _say("", "save the density with -o FILE (.csv, .zarr, .png, .pdf or .svg)")
+        summaries.say("", "save the result with -o FILE (.csv, .zarr, .png, .pdf or .svg)")
 
 
-def _even_grid(start: float, stop: float, points: int) -> Any:
+def _refuse_unused(context: typer.Context) -> None:
+    """Refuse an option that would be ignored, given what the command is to compute."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    given = [name for name, source in sources.items() if source and source.name == "COMMANDLINE"]
+    if "eigenstates" in given:
+        unused, cause = _OF_ANY_DENSITY + _OF_THE_AXIS, "--eigenstates, which solves no density"
+    elif "count" in given:
+        raise InputError("--count is the number of states for --eigenstates, which is missing.")
+    elif "plane" in given or "grid_imag" in given:
+        unused, cause = _OF_THE_AXIS, "the density in the complex plane"
+    else:
+        return
+    for name in given:
+        if name in unused:
+            raise InputError(f"--{name.replace('_', '-')} does not go with {cause}.")
+
+
+def _as_by_cavity(result: xr.Dataset, settings: dict[str, Any]) -> dict[str, Any]:
+    """The cavity method's attributes, which outputs have whichever method auto chose."""
+    return {
+        "engine": settings["engine"],
+        "tol": settings["tol"],
+        "loop_error": math.nan if math.isnan(result.expected_error) else 0.0,
+        "loop_error_epsilon": float(result.epsilon),
+    }
+
+
+def _even_grid(flag: str, start: float, stop: float, points: int) -> Any:
     from dcavity.resources import require_memory
     from dcavity.settings import spaced
 
     if points < 1:
-        raise InputError(f"--grid needs at least one point, not {points}.")
+        raise InputError(f"{flag} needs at least one point, not {points}.")
     if not (math.isfinite(stop - start) and (start < stop or (start == stop and points == 1))):
-        raise InputError(f"--grid needs a finite START below STOP, not {start:g} and {stop:g}.")
-    require_memory(200 * points, f"a --grid of {points:,} points")
+        raise InputError(f"{flag} needs a finite START below STOP, not {start:g} and {stop:g}.")
+    require_memory(200 * points, f"a {flag} of {points:,} points")
     return spaced(start, stop, points)
 
 
@@ -220,64 +301,3 @@ def _labels(typed: list[str], matrix: LabelledMatrix) -> list[Any]:
     if matrix.labels is not None and matrix.labels.dtype == object:
         return typed
     return [int(label) if re.fullmatch(r"-?\d{1,19}", label) else label for label in typed]
-
-
-def _say(topic: str, text: str) -> None:
-    print(f"{topic:<12}{text}", flush=True)
-
-
-def _summarise(result: xr.Dataset, seconds: float) -> None:
-    import numpy as np
-
-    lam, rho, epsilon = result.lam.values, result.rho.values, float(result.epsilon)
-    solved = result.converged.values
-    _say("operator", f"{result.operator}, {result.attrs['size']:,} eigenvalues")
-    _say("grid", f"{len(lam):,} points from {lam[0]:.10g} to {lam[-1]:.10g}, epsilon = {epsilon:g}")
-    outcome = "every point converged"
-    if not solved.all():
-        outcome = f"{np.count_nonzero(~solved):,} of {len(lam):,} points did not converge"
-    checked = " with the check" if "loop_error" in result.attrs else ""
-    chosen = ", chosen by auto" if "chosen_by" in result.attrs else ""
-    _say("method", f"{result.method}{chosen}, {seconds:.1f} s{checked}, {outcome}")
-    if solved.any():
-        peak = np.nanargmax(rho)
-        _say("density", f"at most {rho[peak]:.4g}, at lambda = {lam[peak]:.10g}")
-    if solved.any() and len(lam) > 1:
-        mass = f"integrates to {np.trapezoid(rho[solved], lam[solved]):.3f}"
-        if epsilon == 0:
-            mass += " without the Dirac peaks, if the grid resolves every band"
-        elif np.diff(lam).max() > 1.5 * max(epsilon, np.diff(lam).min()):
-            mass += ", but beyond the bulk the grid steps over single outliers"
-        elif lam[1] - lam[0] > 1.5 * epsilon:
-            mass += ", but the grid is too coarse for peaks as narrow as epsilon"
-        _say("", mass)
-        if rho[peak] > 0 and "utf" in (sys.stdout.encoding or "").lower():
-            _say("", _sparkline(rho))
-    if "rho_stderr" in result and solved.any():
-        _say("noise", f"{np.nansum(result.rho_stderr) / np.nansum(rho):.1%} standard error")
-    if "loop_error" in result.attrs:
-        at = result.loop_error_epsilon
-        wider = "" if at == epsilon else f" at the larger epsilon = {at:g}"
-        error = result.loop_error
-        _say("loop error", "unknown" if math.isnan(error) else f"{error:.1%}{wider}")
-    elif "expected_error" in result.attrs:
-        _say("loop error", "unknown" if math.isnan(result.expected_error) else "0.0%")
-    if "local_loop_error" in result.attrs:
-        error = result.local_loop_error
-        _say("", f"{'unknown' if math.isnan(error) else f'{error:.1%}'} in the local densities")
-    for end in ("lowest", "highest") if "rank" in result.dims else ():
-        values = result[end].values[: result.attrs["size"]]
-        more = ", ..." if values.size > _LISTED else ""
-        _say(end, ", ".join(f"{value:.7g}" for value in values[:_LISTED]) + more)
-    if "node" in result.dims:
-        _say("local", f"densities of {result.sizes['node']:,} of the nodes")
-
-
-def _sparkline(rho: Any) -> str:
-    """The density in one line of bars, on a square-root scale so that peaks leave room."""
-    import numpy as np
-
-    heights = np.sqrt(np.nan_to_num(rho) / np.nanmax(rho))
-    return "".join(
-        _BARS[round(8 * part.max())] for part in np.array_split(heights, min(len(rho), 64))
-    )

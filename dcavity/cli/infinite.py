@@ -27,7 +27,7 @@ def infinite(
         typer.Option(
             "--localization",
             help="Add transfer_eigenvalue, which is above 1 where states are extended, and the "
-            "other measures of localisation.",
+            "other signs of localisation.",
         ),
     ] = False,
     population: Annotated[
@@ -36,7 +36,7 @@ def infinite(
     ] = None,
     sweeps: Annotated[
         int | None,
-        typer.Option(help="The number of measured sweeps. By default the experiment's, or 200."),
+        typer.Option(help="The number of recorded sweeps. By default the experiment's, or 200."),
     ] = None,
     scheduler: Scheduler = None,
 ) -> None:

@@ -41,7 +41,7 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Eigenvalue densities of sparse symmetric matrices by the cavity method."""
+    """Eigenvalue densities of sparse matrices by the cavity method."""
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

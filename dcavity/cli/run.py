@@ -192,6 +192,8 @@ def _load(source: str, changes: list[str], samples: int | None) -> "Experiment":
     settings = read_settings(source)
     for change in changes:
         (*tables, key), value = _parse_change(change)
+        if not tables and key not in Experiment.model_fields:
+            _suggest_table(change, key, settings)
         table = settings
         for name in tables:
             table = table.setdefault(name, {})
@@ -205,6 +207,22 @@ def _load(source: str, changes: list[str], samples: int | None) -> "Experiment":
     except InputError as error:
         where = f"{source} with --set" if changes else source
         raise InputError(f"{where}: {error}") from None
+
+
+def _suggest_table(change: str, key: str, settings: dict[str, Any]) -> None:
+    """Refuse a key that belongs in one of the experiment's tables, and give its full name."""
+    from dcavity.ensembles import KINDS
+    from dcavity.experiment.model import Limit
+
+    known = {name: set(table) for name, table in settings.items() if isinstance(table, dict)}
+    known["ensemble"] = {"kind"}.union(*(kind.model_fields for kind in KINDS.values()))
+    known["limit"] = set(Limit.model_fields)
+    for table, keys in known.items():
+        if key in keys:
+            raise InputError(
+                f"--set {change}: {key} belongs to the table [{table}]. "
+                f"Did you mean --set {shlex.quote(f'{table}.{change.strip()}')}?"
+            )
 
 
 def _parse_change(change: str) -> tuple[list[str], Any]:

@@ -31,6 +31,10 @@ _BRIEF = {
     "drifting": "the population drifts",
     "unresolved": "Λ has not converged",
     "no_states": "Λ > 1 without states",
+    "grid": "the grid misses {}",
+    "non_normal": "far from normal",
+    "sensitive": "rounding moves eigenvalues",
+    "quadrature": "{} may be in the next cell",
     "earlier_auto": "earlier samples are unverified",
 }
 # A kind that no variable lists among its `doubts` bears on all that the method computes.

@@ -53,7 +53,8 @@ class Lacking(NamedTuple):
         if fraction := self.much_localized:
             message = (
                 f"About {percent(fraction)} of the eigenvalues on this grid belong to localised "
-                f"states, which rho lacks at epsilon = 0. {broaden}"
+                "states, which rho lacks at epsilon = 0, or to bands too narrow for a grid. "
+                f"{broaden}"
             )
             found.append(Finding("localized", message, fraction, 0.0))
         if beyond is None:

@@ -7,23 +7,30 @@ import scipy.sparse as sp
 
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
-from dcavity.ensembles import Custom, Ensemble, Lattice
-from dcavity.ensembles.distributions import signs
+from dcavity.ensembles import BlockModel, Custom, Ensemble, Lattice, PlantedPartition
 from dcavity.ensembles.graph import GraphEnsemble
 from dcavity.operators import Operator
 
 
-def warn_of_surprises(ensemble: Ensemble, stacklevel: int = 2) -> None:
-    """Warn once for a whole sweep. It is for where work starts, not for where a store is opened."""
+def warn_of_surprises(ensemble: Ensemble, stacklevel: int = 2, *, extremes: int = 0) -> None:
+    """Warn once for a whole sweep, when work on it starts. `extremes` is the experiment's."""
     points, found = [point for _, point in ensemble.points()], []
+    has_default_weights = "weights" not in ensemble.model_fields_set
     if any(map(_is_signed_laplacian, points)):
         remedy = "draw positive weights" if isinstance(ensemble, Custom) else "set weights = 'unit'"
         found.append(_signed_laplacian(remedy))
-    elif isinstance(ensemble, Lattice) and "weights" not in ensemble.model_fields_set:
+    elif isinstance(ensemble, Lattice) and has_default_weights:
         message = (
             "This lattice has random weights ±1, as every ensemble has by default, so its spectrum "
             "is not that of the clean lattice. Set weights = 'unit' for that, or weights = "
             "'bimodal' if random signs are meant."
+        )
+        found.append(Finding("default_weights", message))
+    elif isinstance(ensemble, PlantedPartition | BlockModel) and has_default_weights and extremes:
+        message = (
+            "This graph has random weights ±1, as every ensemble has by default. They erase the "
+            "largest eigenvalue and the outliers that reveal its blocks, so `extremes` will not "
+            "show them. Set weights = 'unit', or weights = 'bimodal' if random signs are meant."
         )
         found.append(Finding("default_weights", message))
     graphs = [point for point in points if isinstance(point, GraphEnsemble)]
@@ -55,7 +62,7 @@ def _has_both_signs(matrix: sp.csr_array) -> bool:
 
 def _is_signed_laplacian(ensemble: Ensemble) -> bool:
     if isinstance(ensemble, GraphEnsemble):
-        return ensemble.operator == "laplacian" and signs(ensemble.weights) == {-1, 1}
+        return ensemble.operator == "laplacian" and ensemble.weight_signs == {-1, 1}
     if "laplacian" in ensemble.solved_as:
         # A function that raises is reported by each sample, with its parameters and index.
         with contextlib.suppress(Exception):

@@ -33,6 +33,7 @@ def command(*arguments):
     return subprocess.run(line, capture_output=True, encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_no_options_give_a_summary_and_every_output():
     summary = density(
         "path.csv", *(f"-oout.{kind}" for kind in ("csv", "zarr", "png", "pdf", "svg"))
@@ -42,9 +43,9 @@ def test_no_options_give_a_summary_and_every_output():
         "merged 1",
         "every point converged",
         "integrates to 0.9",
-        "loop error  0.0%",
     ):
         assert words in summary
+    assert "loop error" not in summary  # the exact method has none
     table, store = pd.read_csv("out.csv"), xr.open_zarr("out.zarr")
     true = true_density(PATH, table.lam, table.epsilon[0])
     np.testing.assert_allclose(table.rho, true, rtol=1e-5)
@@ -66,6 +67,7 @@ def test_options_reach_the_solver(method):
     np.testing.assert_allclose(table.rho_local, true, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_labels_stay_text():
     labels = ["+1", "-x", "007", "=SUM(A1)", "@cmd", 'a,"b"', "é$_$"]
     with Path("names.csv").open("w", newline="", encoding="utf-8") as file:
@@ -114,13 +116,25 @@ def test_a_failed_write_keeps_the_earlier_output(monkeypatch, name, owner, write
 
 
 @pytest.mark.parametrize(
-    "options", ["--grid 0 1 0", "--grid 1 0 5", "--grid 0 inf 5", "--local --node 10"]
+    "options",
+    [
+        "--grid 0 1 0",
+        "--grid 1 0 5",
+        "--grid 0 inf 5",
+        "--grid-imag 1 0 5",
+        "--local --node 10",
+        "--count 3",
+        "--node 10 --plane",
+        "--plane --eigenstates 0",
+        "--epsilon 1 --eigenstates 0",
+    ],
 )
 def test_bad_options_are_refused_by_name(options):
     with pytest.raises(InputError, match=options.split()[0]):
         density("path.csv", *options.split())
 
 
+@pytest.mark.slow
 def test_doubts_reach_the_terminal():
     Path("triangle.txt").write_text("1 2\n2 3\n3 1\n")
     done = command("triangle.txt", "--method", "cavity")
@@ -138,6 +152,7 @@ def test_the_summary_counts_unconverged_points():
     assert "unknown" in summary
 
 
+@pytest.mark.slow
 def test_a_bad_file_gets_one_line():
     Path("bad.txt").write_text("1 2 1\n2 1 3\n")
     done = command("bad.txt")
@@ -158,9 +173,10 @@ def test_with_no_option_a_loopy_graph_is_right_and_the_outputs_are_as_ever():
 @pytest.mark.parametrize(
     "options", ["--epsilon 0", "--engine scipy", "--tol 1e-8", "--max-sweeps 50", "--no-check"]
 )
+@pytest.mark.filterwarnings("ignore:About 100 % of the eigenvalues")  # of a path, at ε = 0
 def test_options_of_the_cavity_method_choose_it(options):
     summary = density("path.csv", *options.split())
-    assert "method      cavity," in summary and "auto" not in summary
+    assert "method      cavity," in summary and "by auto" not in summary
 
 
 def test_counts_and_localisation_become_columns():
@@ -183,3 +199,29 @@ def test_a_markov_matrix_is_advised_the_geometric_mean():
     with pytest.raises(InputError, match="--symmetrize geometric"):
         density("markov.npy")
     assert "lowest      0.5, 1" in density("markov.npy", "--symmetrize=geometric", "--extremes=2")
+
+
+def test_the_summary_says_where_the_rest_of_the_spectrum_is():
+    summary = " ".join(density("path.csv", "--grid", "-1", "3", "400", "--method=cavity").split())
+    assert "The curve holds 66.3 % of the eigenvalues. The rest lies beyond the ends" in summary
+    assert "loop error 0.0%" in summary
+
+
+def test_the_plane_keeps_the_directions_of_edges():
+    Path("cycle.txt").write_text("a b 8\nb c 1\nc a 1\n")
+    summary = density("cycle.txt", "--plane", "--extremes", "3", "-o", "out.zarr", "-o", "out.csv")
+    assert "the cells hold 100.0%" in summary
+    assert "rightmost   2, -1" in summary and "-1.732051i" in summary
+    rho = xr.open_zarr("out.zarr").rho.load()
+    assert rho.integrate(["lam", "lam_imag"]) == pytest.approx(1)
+    assert rho.sel(lam=-1, lam_imag=3**0.5, method="nearest") == pytest.approx(rho.max())
+    assert len(pd.read_csv("out.csv")) == rho.size
+    summary = density("cycle.txt", "--grid", "-2", "0", "4", "--grid-imag", "-2", "2", "5")
+    assert "4 × 5 cells" in summary and "the cells hold 66.7%" in summary
+
+
+def test_eigenstates_take_the_place_of_the_density():
+    summary = density("path.csv", *"--eigenstates 2 --eigenstates 0 --count 1 -o out.zarr".split())
+    assert "from 2.236068 to 2.236068" in summary and "ratio is 0.68" in summary
+    vector = xr.open_zarr("out.zarr").vector.sel(at=0, state=0, node=[10, 20, 30])
+    np.testing.assert_allclose(vector**2, [0.2, 0, 0.8], atol=1e-12)

@@ -24,10 +24,12 @@ print("\\u03bb \\xb1 \\udce9")  # the last is a byte of a file's name that could
 @pytest.mark.parametrize(
     ("encoding", "signs"), [("ascii", "lambda +/-"), ("cp1252", "lambda ±"), ("utf-8", "λ ±")]
 )
+@pytest.mark.slow
 def test_help_is_readable_in_any_encoding(encoding, signs):
     environment = os.environ | {"PYTHONIOENCODING": encoding}
     ran = subprocess.run([sys.executable, "-c", EVERY_HELP], env=environment, capture_output=True)
     assert ran.returncode == 0, ran.stderr
     shown = ran.stdout.decode(encoding)
     assert "--operator" in shown and "poisson-bimodal" in shown
+    assert "<bool>" not in shown
     assert shown.splitlines()[-1] == f"{signs} \\udce9"

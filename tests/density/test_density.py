@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import xarray as xr
-from graphs import OPERATORS, adjacency, dense_operator, true_density, true_local, weighted_tree
+from graphs import (
+    OPERATORS,
+    adjacency,
+    dense_operator,
+    distance,
+    true_density,
+    true_local,
+    weighted_tree,
+)
 
 from dcavity import AccuracyWarning, InputError, read_matrix, spectral_density
 
@@ -139,7 +147,6 @@ def test_either_default_adapts_to_the_other_setting():
     for epsilon in (0.005, 5):
         result = spectral_density(weighted_tree(), epsilon=epsilon)
         assert 0.975 < result.rho.integrate("lam") < 1.005
-    assert spectral_density(weighted_tree(), epsilon=1e-9, method="exact").lam.size < 4100
     ring = spectral_density(nx.random_regular_graph(3, 50, seed=0), epsilon=0)
     assert ring.rho.integrate("lam") == pytest.approx(1, abs=0.01)
 
@@ -229,6 +236,58 @@ def test_one_outlier_does_not_set_the_defaults(outlier, place):
     assert result.lam[-1] > outlier and result.lam.size < 2500
     assert (np.diff(result.lam) > 0).all()
     assert 0.97 < result.rho.integrate("lam") < 1.005
+
+
+def alloy(*energies):
+    """A path on which every fifth site has one of these energies."""
+    sites = np.zeros(400)
+    sites[::5] = np.resize(energies, 80)
+    return adjacency(nx.path_graph(400)) + sp.diags_array(sites)
+
+
+DISTANT_BANDS = {
+    "clique": (adjacency(nx.lollipop_graph(70, 330)), "laplacian"),
+    "two cliques": (adjacency(nx.barbell_graph(45, 310)), "laplacian"),
+    "gram": (adjacency(nx.lollipop_graph(60, 340)), "hollow-gram"),
+    "alloy": (alloy(1e3), "matrix"),
+    "three metals": (alloy(-300, 1e8), "matrix"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Loops in this graph")
+@pytest.mark.parametrize(
+    ("case", "method"),
+    [
+        *((case, "exact") for case in DISTANT_BANDS),
+        *(("alloy", method) for method in ("cavity", "lanczos", "elimination")),
+    ],
+)
+def test_the_default_grid_finds_bands_beyond_the_bulk(case, method):
+    matrix, operator = DISTANT_BANDS[case]
+    result = spectral_density(matrix, operator=operator, method=method, extremes=1, local=[0])
+    assert result.rho.integrate("lam") == pytest.approx(1, abs=0.012)
+    true = true_density(matrix, result.lam.values, float(result.epsilon), operator)
+    assert distance(result.rho, true) < 0.01
+    top = np.linalg.eigvalsh(dense_operator(matrix, operator))[-1]
+    assert result.highest.item() == pytest.approx(top)
+
+
+def test_the_default_grid_resolves_single_levels_or_says_that_it_cannot():
+    few = spectral_density(weighted_tree(), epsilon=1e-9, method="exact")
+    assert few.rho.integrate("lam") == pytest.approx(1, abs=0.02)
+    with pytest.warns(AccuracyWarning, match="integrates to .*, not 1.*Raise --epsilon"):
+        many = spectral_density(weighted_tree(600), epsilon=1e-9, method="exact")
+    assert many.lam.size < 13_000
+
+
+def test_lam_imag_gives_the_density_in_the_plane():
+    rotation, cells = np.array([[0, 1], [-1, 0]]), [-1, 0, 1]
+    result = spectral_density(rotation, cells, lam_imag=cells)
+    np.testing.assert_allclose(result.rho, [[0, 0.5, 0], [0, 0, 0], [0, 0.5, 0]], atol=1e-12)
+    chosen = spectral_density(rotation, lam_imag="auto", progress=True)
+    assert chosen.rho.integrate(["lam", "lam_imag"]) == pytest.approx(1)
+    with pytest.raises(InputError, match="resolvent has no meaning"):
+        spectral_density(rotation, lam_imag="auto", resolvent=True)
 
 
 def test_heavy_tails_do_not_set_the_default_broadening():

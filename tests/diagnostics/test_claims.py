@@ -6,6 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 
+@pytest.mark.slow
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.sampled_from(list(FAMILIES)), st.integers(300, 1300), st.integers(0, 2**30))
 @example("decorated", 1018, 10172)  # weak triangles give a small crystal a random graph's closures

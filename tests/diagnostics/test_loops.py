@@ -1,4 +1,4 @@
-"""The measured loop error, against the true distance from diagonalisation."""
+"""The reported loop error, against the true distance from diagonalisation."""
 
 import warnings
 
@@ -52,6 +52,7 @@ def checked(matrix, lam=LAM, epsilon=0.2, **options):
 
 @pytest.mark.parametrize("operator", OPERATORS)
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.slow
 def test_the_estimate_meets_its_bound(reference, graph, operator):
     true = true_density(GRAPHS[graph], LAM, 0.2, operator)
     for seed in range(2):
@@ -109,12 +110,13 @@ def test_a_long_uneven_grid_is_weighted_as_a_whole():
     assert result.loop_error == pytest.approx(true, rel=0.1)
 
 
-def test_what_cannot_be_measured_is_not_passed(monkeypatch):
+def test_what_cannot_be_checked_is_not_passed(monkeypatch):
     monkeypatch.setattr(loops, "_REFERENCES", [])
-    with pytest.warns(AccuracyWarning, match="could not be measured"):
+    with pytest.warns(AccuracyWarning, match="could not be checked"):
         assert np.isnan(spectral_density(GRAPHS["clustered"], LAM).loop_error)
 
 
+@pytest.mark.slow
 def test_long_loops_are_not_lost_at_the_larger_broadening():
     lam = np.linspace(-2, 2, 16)
     with pytest.warns(AccuracyWarning, match="a piece"):
@@ -142,7 +144,8 @@ LOOPY = {
 
 
 @pytest.mark.parametrize("graph", LOOPY)
-def test_loops_are_measured_without_the_check(graph):
+@pytest.mark.slow
+def test_loops_are_reported_without_the_check(graph):
     matrix = as_operator(LOOPY[graph]())[0].matrix
     with pytest.warns(AccuracyWarning, match="Loops in this graph.*method='auto'") as said:
         result = spectral_density(matrix, LAM, epsilon=0.03)
@@ -158,7 +161,7 @@ def test_the_screen_needs_no_compiler():
         assert screen(operator, compiled=False) is screen(operator)
 
 
-def test_a_small_region_is_measured_if_its_nodes_are_asked_for():
+def test_a_small_region_is_checked_if_its_nodes_are_asked_for():
     region, lam = honeycomb(6, 6), np.linspace(-3, 3, 13)
     matrix = sp.block_diag([Regular(n=30_000, c=3).sample(0), region])
     with pytest.warns(AccuracyWarning, match="local densities off by about"):
@@ -178,6 +181,7 @@ def test_a_small_region_is_measured_if_its_nodes_are_asked_for():
     ],
     ids=lambda ensemble: ensemble.kind,
 )
+@pytest.mark.slow
 def test_random_graphs_draw_no_warning(ensemble):
     for seed in range(10):
         with warnings.catch_warnings(action="error"):
@@ -186,6 +190,7 @@ def test_random_graphs_draw_no_warning(ensemble):
 
 
 @pytest.mark.parametrize("nodes", [True, [5, 3, 200]])
+@pytest.mark.slow
 def test_the_local_error_is_reported(nodes):
     matrix, lam = GRAPHS["clustered"], LAM[::5]
     result, said = checked(matrix, lam, local=nodes)
@@ -194,6 +199,7 @@ def test_the_local_error_is_reported(nodes):
     assert f"local densities off by about {percent(true)}" in said
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_nodes_stands_for_all(monkeypatch):
     monkeypatch.setattr(loops, "_SOME_NODES", (64,))
     matrix, lam = GRAPHS["clustered"], LAM[::5]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from dcavity import AccuracyWarning, InputError, peak_weights, spectral_density
 from dcavity.diagnostics.findings import from_attributes, in_words
 from dcavity.diagnostics.surprises import warn_of_surprises
-from dcavity.ensembles import Lattice, Poisson, Regular
+from dcavity.ensembles import BlockModel, Lattice, PlantedPartition, Poisson, Regular
 
 LAM = np.linspace(-3, 3, 100)
 
@@ -53,6 +53,20 @@ def test_a_lattice_says_if_its_weights_were_left_random():
     with pytest.warns(AccuracyWarning, match="random weights ±1.*weights = 'unit'"):
         warn_of_surprises(Lattice(n=[9, 16]))
     warn_of_surprises(Lattice(n=9, weights="bimodal"))
+
+
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        PlantedPartition(n=[20, 40], c_in=5, c_out=1),
+        BlockModel(n=20, fractions=[0.5, 0.5], affinity=[[5, 1], [1, 5]]),
+    ],
+)
+def test_blocks_say_that_default_weights_erase_their_outliers(blocks):
+    with pytest.warns(AccuracyWarning, match="erase the largest eigenvalue.*weights = 'unit'"):
+        warn_of_surprises(blocks, extremes=2)
+    warn_of_surprises(blocks)
+    warn_of_surprises(blocks.at(weights="bimodal"), extremes=2)
 
 
 @pytest.mark.parametrize("method", ["cavity", "exact", "elimination"])
@@ -98,6 +112,7 @@ def test_the_geometric_mean_says_where_it_changes_the_spectrum():
     assert_allclose(eigenvalues(np.diag([1.0, 2.0]), symmetrize="geometric"), [1, 2])
 
 
+@pytest.mark.slow
 def test_extremes_find_the_outliers_that_the_cavity_count_lacks():
     graph = adjacency(nx.planted_partition_graph(8, 200, 7 / 200, 1 / 1400, seed=0))
     r = graph.sum(axis=1).mean() ** 0.5

@@ -16,9 +16,12 @@ from dcavity.sample import check_experiment, quicker_method_hint, solve_sample
 
 def doubts(ensemble, epsilon=0.0, grid=(-4, 4, 100), samples=20, **settings):
     grid = dict(zip(("start", "stop", "points"), grid, strict=True))
-    return check_experiment(
-        Experiment(samples=samples, ensemble=ensemble, epsilon=epsilon, grid=grid, **settings)
-    )
+    settings |= {"samples": samples, "ensemble": ensemble, "epsilon": epsilon, "grid": grid}
+    return warnings_of(Experiment(**settings))
+
+
+def warnings_of(experiment):
+    return [each for each in check_experiment(experiment) if not each.is_note]
 
 
 def clustered(rng):
@@ -41,8 +44,9 @@ def binary_alloy(rng):
 @pytest.mark.parametrize(
     "name", ["poisson-bimodal", "poisson-peaks", "poisson-gaussian", "covariance"]
 )
+@pytest.mark.slow
 def test_the_papers_presets_are_quiet(name):
-    assert check_experiment(load_experiment(name)) == []
+    assert warnings_of(load_experiment(name)) == []
 
 
 @pytest.mark.parametrize(
@@ -59,6 +63,7 @@ def test_the_papers_presets_are_quiet(name):
     ],
     ids=["diluted", "anderson", "large", "small world", "custom", "weak links", "long", "rings"],
 )
+@pytest.mark.slow
 def test_short_loops_are_reported(ensemble):
     (doubt,) = doubts(ensemble, 0.05)
     assert (doubt.kind, doubt.epsilon) == ("loops", 0.05)
@@ -74,12 +79,14 @@ def test_the_reported_error_is_the_true_one():
     assert doubts(ensemble, 0.3)[0].fraction == pytest.approx(true, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_dense_graph_is_wrong_with_unit_weights_only():
     (doubt,) = doubts(Poisson(n=500, c=100, weights=["unit", "bimodal"]), 0.5, (-21, 21, 40))
     assert doubt.parameters == {"weights": "unit"}
     assert doubt.fraction == pytest.approx(0.13, abs=0.02)
 
 
+@pytest.mark.slow
 def test_levels_count_only_where_they_do_not_average_out():
     ring = Lattice(n=400, dimensions=1, weights="unit")
     assert [doubt.epsilon for doubt in doubts(ring, [0.001, 0.1])] == [0.001]
@@ -88,6 +95,7 @@ def test_levels_count_only_where_they_do_not_average_out():
     assert doubts(Poisson(n=300, c=3), 0.001) == []
 
 
+@pytest.mark.slow
 def test_a_long_sweep_gets_one_doubt_for_all_its_points():
     widths = np.linspace(0, 3, 400).tolist()
     (doubt,) = doubts(Lattice(n=900, dimensions=2, weights="unit", width=widths), 0.2)
@@ -104,6 +112,7 @@ def test_a_long_sweep_gets_one_doubt_for_all_its_points():
     ],
     ids=["anderson", "gaussian", "ring", "alloy"],
 )
+@pytest.mark.slow
 def test_weight_in_localised_states_is_reported(ensemble, grid, least):
     (doubt,) = doubts(ensemble, [0.0, 0.1], grid)
     assert (doubt.kind, doubt.epsilon) == ("localized", 0.0)
@@ -121,10 +130,11 @@ def test_weight_in_localised_states_is_reported(ensemble, grid, least):
     ],
     ids=["clusters", "laplacian", "weak disorder", "clean ring"],
 )
-def test_bands_and_recurring_peaks_are_not(ensemble):
-    assert doubts(ensemble) == []
+def test_bands_and_recurring_peaks_are_not_taken_for_localised_states(ensemble):
+    assert {doubt.kind for doubt in doubts(ensemble)} <= {"unweighed"}
 
 
+@pytest.mark.slow
 def test_too_few_levels_are_reported_and_the_advice_mends_the_mean():
     anderson, point = Regular(n=500, c=3, weights="unit", width=25), (0.5, 0.5, 1)
     (doubt,) = doubts(anderson, 1e-5, point, samples=40)
@@ -138,6 +148,7 @@ def test_too_few_levels_are_reported_and_the_advice_mends_the_mean():
     assert mean == pytest.approx(0.040, rel=0.3)
 
 
+@pytest.mark.slow
 def test_extended_states_need_levels_only_where_a_method_sees_them():
     anderson, point = Regular(n=500, c=3, weights="unit", width=5), (0.5, 0.5, 1)
     assert doubts(anderson, 1e-5, point) == []
