@@ -70,12 +70,12 @@ def _candidates(
     """Levels around `at`, and the distance within which the nearest are sure to be among them."""
     known = dense.around(at, count)
     if is_dense(operator, count):
-        return known, np.inf
+        return known, dense.reach(at)
     from dcavity.solvers.eigenstates.search import Search  # this imports numba
 
     nodes, part = operator.derived(large_part)
     search = Search(part, at, count, known, np.random.default_rng(seed))
-    reach = search.run()
+    reach = min(search.run(), dense.reach(at))
     return known.joined(search.levels(nodes)), reach
 
 

@@ -14,6 +14,7 @@ ROUNDING = float(np.finfo(float).eps)
 # degenerate unless that gap is so many times its error.
 SEPARATION = 1000
 _ENERGY_ERROR = 1e-6
+_HUGE = 1e6  # times the median weight
 
 
 class Levels(NamedTuple):
@@ -100,6 +101,16 @@ def component_sizes(operator: Operator) -> np.ndarray:
 
 
 def large_part(operator: Operator) -> tuple[np.ndarray, Operator]:
-    """The nodes of all components that are not small, and the operator on them."""
-    nodes = np.flatnonzero(component_sizes(operator)[operator.derived(labels)] > SMALL)
+    """The nodes that shift-invert is for, and the operator on them.
+
+    These are the components that are not small, and those whose huge entries would blur a dense
+    diagonalisation.
+    """
+    label, sizes = operator.derived(labels), component_sizes(operator)
+    is_taken = sizes > SMALL
+    if not operator.gram:
+        entries = operator.matrix.tocoo()
+        is_huge = abs(entries.data) > _HUGE * operator.derived(_median_weight)
+        is_taken[label[entries.row[is_huge]]] = True
+    nodes = np.flatnonzero((is_taken & (sizes > 1))[label])
     return nodes, operator if nodes.size == operator.size else operator.part(nodes)

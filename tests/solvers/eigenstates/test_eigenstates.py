@@ -93,8 +93,8 @@ def test_of_two_equally_far_levels_the_lower_is_taken():
 
 @pytest.mark.parametrize("potential", [1e13, 1e30])
 def test_a_huge_potential_makes_a_vacancy(potential):
-    matrix = Regular(n=800, c=4, weights="unit", width=5).sample(0)
-    is_vacant = np.arange(800) % 20 == 0
+    parts = [Regular(n=n, c=4, weights="unit", width=5).sample(0) for n in (740, 60)]
+    matrix, is_vacant = sp.block_diag(parts), np.arange(800) % 20 == 7
     ds = eigenstates(matrix + sp.diags_array(potential * is_vacant), 0, 8).isel(node=~is_vacant)
     dense = matrix.toarray()[~is_vacant][:, ~is_vacant]
     spectra.compare(ds, dense, *np.linalg.eigh(dense))
@@ -108,6 +108,12 @@ def test_levels_that_a_huge_entry_rounds_away_are_nan_and_counted(n):
         ds = eigenstates(matrix, 0.5, 4, operator="laplacian")
     assert ds.unresolved == 4
     assert all(ds[name].isnull().all() for name in ds.data_vars)
+
+
+def test_no_level_is_given_that_a_blurred_one_may_undercut():
+    blurred = spectra.reweighted(chain(30), lambda k: np.where(np.arange(k) % 7, 1, 1e17))
+    with pytest.warns(AccuracyWarning, match="2 of 2"):
+        eigenstates(sp.block_diag([blurred, chain(40)]), 0.5, 2, operator="laplacian")
 
 
 def test_a_moment_that_rounding_could_decide_is_nan():
