@@ -36,6 +36,7 @@ __all__ = ["cost", "least_seconds", "refusal", "settings", "solve"]
 _log = logging.getLogger("dcavity")
 
 _BRIEF = 0.05  # seconds to a group
+_TINY = 1e-3  # a group that takes fewer seconds gains nothing from threads
 _WORK_IN_A_SECOND = 10**8  # in the units of `count_threads`
 
 
@@ -62,7 +63,7 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
     meter.finish()
     if not np.array_equal(source, everywhere):
         found = {name: values[..., source] for name, values in found.items()}
-    if request.resolvent:
+    if request.resolvent:  # these are odd about the centre of a symmetric spectrum
         found["green_real"][mirrored] *= -1
         found["integrated"][mirrored] = 1 - found["integrated"][mirrored]
         if request.nodes is not None:
@@ -122,14 +123,18 @@ def _solve_points(
     kept: int,
     meter: _Meter,
 ) -> Arrays:
-    """Solve at the `chosen` points, with `parts` doubles to a number."""
+    """Solve at the `chosen` points, with `parts` doubles to a number.
+
+    `kept` is the memory that the results take, which the threads cannot use.
+    """
     from dcavity.solvers.elimination.engine import Engine
 
     # A power of four rescales X Xᴴ and X without rounding.
     scale = max(operator.scale if operator.matrix.nnz else 0, request.epsilon)
     unit = 4.0 ** np.clip(np.round(np.log2(scale) / 2), -511, 511)
-    measure, check = _measurer(operator, request, unit), Check(operator, request, unit, parts)
-    deltas, stop = bool(request.by_node or check.needs_deltas), np.zeros(1, bool)
+    variables_of, check = _variables(operator, request, unit), Check(operator, request, unit, parts)
+    deltas = bool(request.by_node or check.needs_deltas)
+    stop = np.zeros(1, bool)  # set by `solve_groups` when the work is to be given up
     engine = Engine(operator, unit, parts, deltas=deltas, pivots=bool(request.resolvent))
 
     def solve_group(start: int, end: int) -> Arrays:
@@ -143,12 +148,13 @@ def _solve_points(
 
         with np.errstate(all="ignore"):
             group = engine.solve(points[which] / unit - 1j * (request.epsilon / unit), pause)
-            found, trusted = measure(group), check(group)
+            found, trusted = variables_of(group), check(group)
         meter.record(which, trusted)
         return found | {"converged": trusted, "sweeps": np.full(end - start, parts, np.int32)}
 
     edges = [*range(0, chosen.size, POINTS_AT_ONCE), chosen.size]
-    work = _WORK_IN_A_SECOND * engine.seconds * (len(edges) - 1) if engine.seconds > 1e-3 else 0
+    groups = len(edges) - 1
+    work = _WORK_IN_A_SECOND * engine.seconds * groups if engine.seconds > _TINY else 0
     return solve_groups(
         solve_group,
         edges,
@@ -160,11 +166,11 @@ def _solve_points(
     )
 
 
-def _measurer(operator: Operator, request: Request, unit: float) -> Callable[[Group], Arrays]:
+def _variables(operator: Operator, request: Request, unit: float) -> Callable[[Group], Arrays]:
     """A function that reduces a group to named arrays."""
     by_node, n = LocalVariables(operator, request, unit), operator.size
 
-    def measure(group: Group) -> Arrays:
+    def variables_of(group: Group) -> Arrays:
         found = {"rho": group.trace.imag / n / (np.pi * unit)} | by_node(*group.delta)
         if request.resolvent:
             # ln det = Σ ln D_j. Each 1/D_j has its argument in [0, π], whatever rounding says.
@@ -175,4 +181,4 @@ def _measurer(operator: Operator, request: Request, unit: float) -> Callable[[Gr
             found["integrated"] = np.clip(below, 0, 1)
         return found
 
-    return measure
+    return variables_of

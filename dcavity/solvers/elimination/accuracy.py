@@ -45,6 +45,7 @@ def doubtful_fraction(operator: Operator, request: Request) -> float:
     """About which fraction of a grid needs twice the digits, as seen on networks and lattices."""
     weight = operator.derived(typical_weight)
     decades = np.log10(weight) - np.log10(request.epsilon) if weight else 0
+    # Fits of the logarithm of the median estimate. The estimates spread over four decades.
     median_error = 1.5 * decades - 14.2 if request.by_node else 1.2 * decades - 15
     excess = median_error - np.log10(error_limit(operator, request))
     return float(np.clip(0.5 + excess / 4, 0, 1))
@@ -71,6 +72,7 @@ class Check:
 
     def __call__(self, group: Group) -> np.ndarray:
         request, total = self._request, group.trace.imag
+        # At a peak, the error counts relative to a weight of 1, where Im Σ Δ_i would be N / ε.
         allowed = self._limit * (self._size / self._epsilon if request.atoms_only else total)
         trusted = (group.trace_error <= allowed) & (group.feedback <= _LOOSE) & (total > 0)
         trusted &= np.isfinite(group.trace)

@@ -29,13 +29,14 @@ _GROWTH = 0.2
 
 
 def panels_of(operator: Operator) -> "Panels":
+    """The order of elimination, and the shape of L in it."""
     from dcavity.solvers.elimination.ordering import order_panels  # this imports numba
 
     return operator.derived(order_panels)
 
 
 def panel_seconds(operator: Operator, parts: int) -> np.ndarray:
-    """What each panel takes of a group, with `parts` doubles to a number."""
+    """The time that each panel takes in one group of points, with `parts` doubles to a number."""
     panels, sides = panels_of(operator), operator.derived(build_graph).sides
     product = costs.ELIMINATION_PRODUCT if parts == 1 else costs.ELIMINATION_PAIRED_PRODUCT
     entry = costs.ELIMINATION_ENTRY if parts == 1 else costs.ELIMINATION_PAIRED_ENTRY
@@ -64,21 +65,34 @@ def kept_bytes(request: Request) -> int:
 
 
 def cost(outline: Outline, request: Request) -> Cost:
+    """The time and memory of `solve`, with the doubtful points solved a second time."""
     operator = outline.operator
     graph, points = operator.derived(build_graph), distinct_points(operator, request)[0].size
-    measuring = costs.ELIMINATION_LOCAL_NODE * (0 if request.nodes is None else len(request.nodes))
-    measuring += costs.ELIMINATION_RESOLVENT_NODE * graph.nodes * request.resolvent
-    measuring += costs.ELIMINATION_LOCALIZATION_NODE * graph.nodes * request.localization
+    reducing = _reducing_seconds(graph.nodes, request)
     seconds = costs.ELIMINATION + costs.ELIMINATION_ITEM * (graph.nodes + graph.weights.nnz)
     seconds += costs.ELIMINATION_DISSECTED_ENTRY * panels_of(operator).dissected
-    for parts, size in ((1, points), (2, round(doubtful_fraction(operator, request) * points))):
-        if size or parts == 1:
-            memory = shared_bytes(operator) + thread_bytes(operator, parts) + kept_bytes(request)
-            group = float(panel_seconds(operator, parts).sum()) + measuring
-            group += costs.ELIMINATION_GROUP
-            seconds += math.ceil(size / POINTS_AT_ONCE) * group
-            seconds += costs.ELIMINATION_FRESH_BYTE * max(memory - _RECYCLED_BYTES, 0)
+    points_by_parts = {1: points}
+    if doubtful := round(doubtful_fraction(operator, request) * points):
+        points_by_parts[2] = doubtful
+    for parts, size in points_by_parts.items():
+        memory = shared_bytes(operator) + thread_bytes(operator, parts) + kept_bytes(request)
+        group = float(panel_seconds(operator, parts).sum()) + reducing
+        group += costs.ELIMINATION_GROUP
+        seconds += math.ceil(size / POINTS_AT_ONCE) * group
+        seconds += costs.ELIMINATION_FRESH_BYTE * max(memory - _RECYCLED_BYTES, 0)
     return Cost(seconds, memory)
+
+
+def _reducing_seconds(nodes: int, request: Request) -> float:
+    """The time to turn one group's Δ_i and pivots into the variables that were asked for."""
+    seconds = 0.0
+    if request.nodes is not None:
+        seconds += costs.ELIMINATION_LOCAL_NODE * len(request.nodes)
+    if request.resolvent:
+        seconds += costs.ELIMINATION_RESOLVENT_NODE * nodes
+    if request.localization:
+        seconds += costs.ELIMINATION_LOCALIZATION_NODE * nodes
+    return seconds
 
 
 def least_seconds(outline: Outline, request: Request) -> float:

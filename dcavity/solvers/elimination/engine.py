@@ -26,14 +26,18 @@ _KERNELS = {
 
 
 class Engine:
-    """Solves the operator divided by `unit`, with `parts` doubles to a number."""
+    """Solves the operator divided by `unit`, with `parts` doubles to a number.
+
+    `deltas` and `pivots` say whether a group keeps each Δ_i and each 1/D_j.
+    """
 
     def __init__(
         self, operator: Operator, unit: float, parts: int, *, deltas: bool, pivots: bool
     ) -> None:
         self._graph = graph = operator.derived(build_graph)
         self._layout = layout = operator.derived(build_layout)
-        self._parts, self._kept = parts, (graph.nodes * pivots, graph.counted * deltas)
+        self._parts = parts
+        self._kept = (graph.nodes if pivots else 0, graph.counted if deltas else 0)  # rows
         weights = graph.weights.data[layout.lower] / (unit**0.5 if operator.gram else unit)
         self._weights, self._offset = weights.astype(complex).view(float), graph.offset / unit
         self._noise = draw_noise(np.diff(graph.weights.indptr)[layout.order])
@@ -44,7 +48,10 @@ class Engine:
         self._memory = threading.local()
 
     def solve(self, z: np.ndarray, pause: Callable[[float], None]) -> Group:
-        """A long group calls `pause`, which may raise, now and then with the fraction done."""
+        """The results at up to LANES values of z.
+
+        A long solve now and then calls `pause` with the fraction done, and `pause` may raise.
+        """
         assemble, eliminate, walk_back = _KERNELS[self._parts]
         work, probes = self._cleared()
         padded = z[np.arange(LANES) % z.size]
@@ -66,6 +73,7 @@ class Engine:
         return Group(re + 1j * im, *errors, delta, inverse_pivot)
 
     def _cleared(self) -> tuple[Work, Probes]:
+        """This thread's arrays, filled with zeros."""
         if not hasattr(self._memory, "arrays"):
             graph, side = self._graph, self._layout.size + 2 * self._layout.largest
             pool = empty_numbers(graph.sides * side, self._parts)

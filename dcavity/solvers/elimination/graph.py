@@ -53,7 +53,8 @@ def neighbours(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def may_mirror(operator: Operator) -> bool:
-    return not (operator.gram or np.ptp(operator.derived(build_graph).offset))
+    """Whether the diagonal is constant, as it must be for `mirror_centre` to find a centre."""
+    return not operator.gram and bool(np.ptp(operator.derived(build_graph).offset) == 0)
 
 
 def mirror_centre(operator: Operator) -> float | None:
@@ -70,13 +71,18 @@ def mirror_centre(operator: Operator) -> float | None:
 
 
 def distinct_points(operator: Operator, request: Request) -> tuple[np.ndarray, ...]:
-    """The λ to solve, which of them serves each of the grid, and whether as its mirror image."""
+    """The values of λ that have to be solved, and two arrays along the grid.
+
+    The first says which of these values serves each point, and the second whether it does so as the
+    point's mirror image.
+    """
     lam = request.lam
     centre = operator.derived(mirror_centre) if lam.size > POINTS_AT_ONCE else None
     if centre is not None:
         x, resolution = lam - centre, _SAME_POINT * request.epsilon
         if np.spacing(np.abs(x).max()) <= resolution:
-            _, chosen, source = np.unique(np.round(abs(x) / resolution), True, True)
+            distance = np.round(abs(x) / resolution)
+            _, chosen, source = np.unique(distance, return_index=True, return_inverse=True)
             return lam[chosen], source, (x < 0) != (x[chosen][source] < 0)
     points, source = np.unique(lam, return_inverse=True)
     return points, source, np.zeros(lam.size, bool)

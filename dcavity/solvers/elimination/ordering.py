@@ -162,6 +162,7 @@ def find_panels(
 
 
 def inverse(permutation: np.ndarray) -> np.ndarray:
+    """The position of each number in a permutation."""
     result = np.empty_like(permutation)
     result[permutation] = np.arange(permutation.size)
     return result

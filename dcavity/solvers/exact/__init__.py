@@ -31,7 +31,7 @@ def settings(request: Request) -> dict[str, Any]:
 
 
 def solve(operator: Operator, request: Request, progress: Progress | None) -> Arrays:
-    measures = LocalVariables(operator, request)
+    local_variables = LocalVariables(operator, request)
 
     def solve_group(start: int, end: int) -> Arrays:
         z = request.lam[start:end] - 1j * request.epsilon
@@ -44,7 +44,7 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
             found["integrated"] = np.angle(-distance).mean(axis=0) / np.pi
         if request.by_node:
             real_too = request.localization or request.resolvent
-            found |= measures(*_diagonal(states, z, real_too=real_too))
+            found |= local_variables(*_diagonal(states, z, real_too=real_too))
         converged = _is_resolved(distance, rounding[:, None], request)
         return found | {"converged": converged, "sweeps": np.zeros(end - start, np.int32)}
 
@@ -71,9 +71,11 @@ def solve(operator: Operator, request: Request, progress: Progress | None) -> Ar
 
 
 def _rounding(levels: np.ndarray) -> np.ndarray:
-    """How far each may be off. A component's norm sets that, and a lone node's level is exact."""
+    """How far each level may be off, which the norm of its component decides."""
     size = levels.shape[-1]
-    return np.repeat(ROUNDING * (size > 1) * np.abs(levels).max(axis=-1), size)
+    if size == 1:  # the level of an isolated node is exact
+        return np.zeros(levels.size)
+    return np.repeat(ROUNDING * np.abs(levels).max(axis=-1), size)
 
 
 def _is_resolved(distance: np.ndarray, rounding: np.ndarray, request: Request) -> np.ndarray:
@@ -81,10 +83,8 @@ def _is_resolved(distance: np.ndarray, rounding: np.ndarray, request: Request) -
     if rounding.max() < 1e-3 * request.epsilon:
         return np.ones(distance.shape[1], bool)
     gap = np.abs(distance.real)
-    most, least = (
-        (1 / (x - 1j * request.epsilon)).imag
-        for x in (np.maximum(gap - rounding, 0), gap + rounding)
-    )
+    most = (1 / (np.maximum(gap - rounding, 0) - 1j * request.epsilon)).imag
+    least = (1 / (gap + rounding - 1j * request.epsilon)).imag
     if request.by_node:  # A node may see one level alone.
         return (most <= 1.02 * least).all(axis=0)
     return most.sum(axis=0) <= 1.02 * least.sum(axis=0)

@@ -15,7 +15,8 @@ SMALL = 64
 class Components(NamedTuple):
     """The connected components, each with the positions of its nodes in the whole."""
 
-    stacks: list[tuple[np.ndarray, np.ndarray]]  # by count and size; by count, size and size
+    # For each small size: the nodes by component, and the dense matrices by component.
+    stacks: list[tuple[np.ndarray, np.ndarray]]
     large: list[tuple[np.ndarray, Operator]]
 
 
@@ -24,7 +25,7 @@ class Core(NamedTuple):
 
     operator: Operator
     known: np.ndarray  # the eigenvalues that were split off
-    # If set, the others are this ± each singular value of the operator's matrix.
+    # If set, the other eigenvalues are this ± each singular value of the operator's matrix.
     centre: float | None = None
 
 
@@ -60,7 +61,7 @@ def components(operator: Operator) -> Components:
 
 
 def cores(operator: Operator) -> list[Core]:
-    """One for each large component."""
+    """What is left to diagonalise of each large component."""
     return [_core(part) for _, part in operator.derived(components).large]
 
 
@@ -78,6 +79,7 @@ def _stack(operator: Operator, rows: sp.csr_array, side: int) -> np.ndarray:
 
 
 def _core(part: Operator) -> Core:
+    """Split off the eigenvalues of a connected operator that need no diagonalisation."""
     rows, columns = part.matrix.shape
     if part.gram:
         if part.hollow or rows <= columns:
@@ -89,7 +91,9 @@ def _core(part: Operator) -> Core:
     diagonal = matrix.diagonal().real
     centre = float(np.median(diagonal))
     # The diagonal of a normalised Laplacian is 1 only to rounding.
-    if np.ptp(diagonal) > 1e-15 * abs(centre) or (side := _larger_side(matrix)) is None:
+    is_constant = np.ptp(diagonal) <= 1e-15 * abs(centre)
+    side = _larger_side(matrix) if is_constant else None
+    if side is None:
         return Core(Operator(matrix), known)
     between = matrix[side][:, ~side]
     unpaired = np.full(between.shape[0] - between.shape[1], centre)
@@ -99,11 +103,13 @@ def _core(part: Operator) -> Core:
 def _merge_leaves(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
     """Rotate the leaves that share a neighbour and a diagonal entry, so that all but one come off.
 
-    That one keeps the norm of their weights. Returns the rest, and the eigenvalues that came off.
+    The last keeps the norm of their weights. Returns the rest, and the eigenvalues that came off.
     """
     n, diagonal = matrix.shape[0], matrix.diagonal().real
-    leaves = np.flatnonzero(np.diff(matrix.indptr) - (diagonal != 0) == 1)
-    edge = matrix.indptr[leaves] + (matrix.indices[matrix.indptr[leaves]] == leaves)
+    leaves = np.flatnonzero(np.diff(matrix.indptr) == np.where(diagonal != 0, 2, 1))
+    start = matrix.indptr[leaves]
+    edge = np.where(matrix.indices[start] == leaves, start + 1, start)  # not the diagonal entry
+    # A complex number holds both the neighbour and the diagonal entry, for `unique` to compare.
     kinds = matrix.indices[edge] + 1j * diagonal[leaves]
     _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
     if len(first) == len(leaves):

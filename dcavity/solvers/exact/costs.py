@@ -15,7 +15,10 @@ ROUNDING = 1e-15
 
 
 def least_seconds(outline: Outline, request: Request) -> float:
-    """`cost` itself splits the matrix, so it is worth asking only beside some ten times that."""
+    """About ten times what splitting the matrix takes.
+
+    `cost` itself splits the matrix, so it is worth asking only if the other methods take longer.
+    """
     return 3 * costs.EXACT + 10 * costs.EXACT_ITEM * (outline.nodes + outline.entries)
 
 
@@ -27,9 +30,13 @@ def cost(outline: Outline, request: Request) -> Cost:
             return Cost(math.inf, found.memory)
     else:
         found = _states(outline.rows) if request.by_node else eigenvalues_cost(outline)
-    each = costs.EXACT_TERM + costs.EXACT_RESOLVENT_TERM * request.resolvent
-    each += costs.EXACT_LOCAL_TERM * request.by_node
-    each += costs.EXACT_LOCALIZATION_TERM * request.localization
+    each = costs.EXACT_TERM
+    if request.resolvent:
+        each += costs.EXACT_RESOLVENT_TERM
+    if request.by_node:
+        each += costs.EXACT_LOCAL_TERM
+    if request.localization:
+        each += costs.EXACT_LOCALIZATION_TERM
     seconds = found.seconds + each * outline.rows * request.lam.size
     width = min(request.lam.size, points_at_once(outline.rows, request))
     return Cost(seconds, found.memory + 96 * outline.rows * width)
@@ -48,14 +55,14 @@ def eigenvalues_cost(outline: Outline) -> Cost:
     """
     rows = outline.rows
     side = min(rows, outline.nodes - rows) if outline.kind == "gram" else rows
-    giant = 1.0
+    giant = 1.0  # its fraction of the nodes solves g = 1 − exp(−c g)
     for _ in range(50):
         giant = -math.expm1(-giant * outline.entries / outline.nodes)
     return Cost(_splitting(outline) + _levels(int(giant * side)).seconds, _levels(side).memory)
 
 
 def of_operator(operator: Operator, *, vectors: bool) -> Cost:
-    """What `eigenstates` takes, or `eigenvalues`."""
+    """The cost of `eigenstates` if `vectors` is true, and otherwise that of `eigenvalues`."""
     stacks, large = operator.derived(components)
     if vectors:
         parts = [_states(part.size) for _, part in large]
@@ -66,7 +73,7 @@ def of_operator(operator: Operator, *, vectors: bool) -> Cost:
         ]
     small = sum(stack.size for _, stack in stacks)
     seconds = sum(part.seconds + costs.EXACT_COMPONENT for part in parts)
-    seconds += (1 + vectors) * costs.EXACT_SMALL_ENTRY * small
+    seconds += (2 if vectors else 1) * costs.EXACT_SMALL_ENTRY * small
     memory = max((part.memory for part in parts), default=0) + 24 * small
     if vectors:  # The weights of the smaller components are kept while the last is solved.
         memory += sum(8 * part.size**2 for _, part in large[:-1])
@@ -76,7 +83,7 @@ def of_operator(operator: Operator, *, vectors: bool) -> Cost:
 
 
 def _largest_entry(operator: Operator) -> float:
-    """Of those that are not alone in their component."""
+    """The largest entry outside the isolated nodes, whose levels are exact."""
     stacks, large = operator.derived(components)
     entries = [stack for _, stack in stacks if stack.shape[1] > 1]
     entries += [part.row_squares if part.gram else part.matrix.data for _, part in large]
@@ -101,6 +108,6 @@ def _singular_values(rows: int, columns: int) -> Cost:
 
 
 def _states(n: int) -> Cost:
-    """The matrix, the eigenvectors, and as much again for LAPACK's divide and conquer."""
+    """The cost of all eigenvectors. The memory holds them, the matrix and LAPACK's workspace."""
     seconds = n**2 * (costs.EXACT_STATES_SQUARE + costs.EXACT_STATES_CUBE * n)
     return Cost(seconds, 24 * n * (n + 192))

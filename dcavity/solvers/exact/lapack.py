@@ -7,6 +7,7 @@ Computations, 5.4 and 8.3) is in Python, so that Ctrl-C is heard between two pan
 """
 
 import ctypes
+import math
 import sys
 import threading
 from concurrent.futures import Future
@@ -75,14 +76,15 @@ def levels_and_weights(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def singular_values(b: np.ndarray) -> np.ndarray:
-    """Those of a matrix with no more columns than rows, without squaring it."""
+    """The singular values of a matrix with no more columns than rows, without squaring it."""
     m, n = b.shape
     values, beside, work = np.empty(n), np.empty(n), np.empty(_PANEL * (m + n), b.dtype)
     unused = [work[:1, None]] * 3
     if n < _SINGULAR_TWO_STAGES:
         call("gebrd", m, n, b, values, beside, *np.empty((2, n), b.dtype), work, work.size)
     else:
-        band, real_work = _to_upper_band(b), [np.empty(n)] if b.dtype.kind == "c" else []
+        band = _to_upper_band(b)
+        real_work = [np.empty(n)] if b.dtype.kind == "c" else []
         shape = n, n, 0, 0, len(band) - 1
         call_aside("gbbrd", "N", *shape, band, values, beside, *unused, work, *real_work)
     call_aside("bdsqr", "U", n, 0, 0, 0, values, beside, *unused, work)
@@ -90,7 +92,7 @@ def singular_values(b: np.ndarray) -> np.ndarray:
 
 
 def _to_upper_band(b: np.ndarray) -> np.ndarray:
-    """QR factorisations from the left and the right in turn leave an upper band."""
+    """The upper band that QR factorisations from the left and the right leave of `b`."""
     n = b.shape[1]
     width = min(_UPPER_BAND, n)
     band, adjoint = zeros(width + 1, n, b.dtype), "C" if b.dtype.kind == "c" else "T"
@@ -112,7 +114,7 @@ def _to_upper_band(b: np.ndarray) -> np.ndarray:
 
 
 def _to_tridiagonal(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two diagonals, and the factors τ of the reflectors that are left in `a`."""
+    """The two diagonals of the tridiagonal form, and the τ of the reflectors left in `a`."""
     n = len(a)
     beside, tau, w = np.zeros(n), np.zeros(n, a.dtype), zeros(n, _PANEL, a.dtype)
     start, k = 0, _PANEL
@@ -158,7 +160,7 @@ def _factor(panel: np.ndarray) -> np.ndarray:
 
 @cache
 def _routine(name: str) -> tuple[Any, int]:
-    """The function, and the number of its arguments."""
+    """A routine of BLAS or LAPACK as a Python function, and the number of its arguments."""
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     signature = _capsule_name(capsule)
     count = signature.count(b"*")
@@ -203,7 +205,8 @@ def call(name: str, *arguments: Any) -> None:
 
 def call_aside(name: str, *arguments: Any) -> None:
     """`call` a routine that cannot be cut into steps. Ctrl-C leaves it to end in its own thread."""
-    if next(each for each in arguments if isinstance(each, int)) < _LONG:
+    size = next(each for each in arguments if isinstance(each, int))
+    if size < _LONG:
         return call(name, *arguments)
     outcome: Future[None] = Future()
 
@@ -223,7 +226,8 @@ def call_aside(name: str, *arguments: Any) -> None:
 def zeros(rows: int, columns: int, dtype: Any) -> np.ndarray:
     """A matrix whose columns each start on a cache line, and not all in the same set of lines."""
     line = 64 // np.dtype(dtype).itemsize
-    leading = (-(-rows // line) | 1) * line
+    lines = math.ceil(rows / line) | 1  # an odd number
+    leading = lines * line
     pool = np.zeros(leading * columns + line, dtype)
     skip = -pool.ctypes.data // pool.itemsize % line
     return pool[skip : skip + leading * columns].reshape(columns, leading).T[:rows]

@@ -106,6 +106,7 @@ def test_mirror_points_in_any_order(centre):
         np.testing.assert_allclose(found[name], exact[name], rtol=1e-9, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_large_lattice_has_its_closed_form():
     side, lam = 130, np.array([0, 0.3, 3.9, 6])  # large enough for nested dissection
     path = sp.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
@@ -116,6 +117,7 @@ def test_a_large_lattice_has_its_closed_form():
     np.testing.assert_allclose(found.rho, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_real_mesh():
     matrix = dcavity.read_matrix(shared("jagmesh7.mtx"))
     exact = dcavity.spectral_density(matrix, LAM, epsilon=1e-3, method="exact", local=True)

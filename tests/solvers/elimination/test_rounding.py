@@ -78,6 +78,7 @@ def eliminate(matrix, lam, **options):
         return dcavity.spectral_density(matrix, lam, method="elimination", **options)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     tangles(),
@@ -125,6 +126,7 @@ def test_only_spoiled_points_are_solved_again_and_lost_ones_warn():
         dcavity.spectral_density(karate, [0, 8], epsilon=1e-18, method="elimination", local=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [1e-5, 1e-7, 1e-9])
 def test_equal_terms_at_a_hub_do_not_escape_the_estimate(epsilon):
     leaves, hub = 300_000, np.zeros(300_000, int)

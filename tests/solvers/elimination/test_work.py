@@ -88,6 +88,7 @@ def test_progress_moves_inside_a_batch_and_can_stop_it(monkeypatch):
     assert seen[-1] == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_batch():
     code = """
 import signal, threading, dcavity
@@ -117,6 +118,7 @@ def test_what_cannot_fit_is_refused_before_it_is_built(monkeypatch):
         eliminate(poisson(20), epsilon=0)
 
 
+@pytest.mark.slow
 def test_points_are_flagged_if_more_digits_do_not_fit(monkeypatch, caplog):
     matrix = lattice(100, 100)
     room = 1.5 * costs.thread_bytes(build_operator(matrix), 1)
@@ -136,6 +138,7 @@ def test_the_memory_is_foreseen():
     assert 0.7 < peak / elimination.cost(Outline.of(build_operator(matrix)), REQUEST).memory < 1.1
 
 
+@pytest.mark.slow
 def test_the_floor_lies_below_the_cost_and_tells_expanders_from_lattices():
     floors = []
     for matrix in (poisson(22_500), lattice(150, 150), lattice(12, 12, 12), sp.eye_array(9)):
@@ -145,6 +148,7 @@ def test_the_floor_lies_below_the_cost_and_tells_expanders_from_lattices():
     assert floors[0] > 5 * floors[1]
 
 
+@pytest.mark.slow
 def test_the_floor_needs_no_numba_and_the_kernel_no_special_processor(tmp_path):
     code = """
 import sys, numpy as np, dcavity

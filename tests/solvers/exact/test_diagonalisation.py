@@ -51,9 +51,12 @@ CASES = {name: (MEDLEY, name) for name in OPERATORS} | {
     "zero": (sp.csr_array((5, 5)), "matrix"),
     "no columns": (sp.csr_array((5, 0)), "gram"),
 }
+SLOW = ("complex", "complex with a diagonal", "tall", "wide", "normalized-laplacian")
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] if case in SLOW else []) for case in CASES]
+)
 def test_the_reductions_change_nothing(case):
     matrix, operator = CASES[case]
     levels, vectors = np.linalg.eigh(dense_operator(matrix, operator))
@@ -130,6 +133,7 @@ def test_many_components_need_no_large_matrix():
     np.testing.assert_allclose(eigenvalues(build_operator(dimers)), np.repeat([-1, 1], 100_000))
 
 
+@pytest.mark.slow
 def test_what_cannot_fit_is_refused():
     chain = sp.diags_array([np.ones(10**6 - 1)] * 2, offsets=[1, -1])
     with pytest.raises(InputError, match="diagonalising a dense 1000000 × 1000000"):
