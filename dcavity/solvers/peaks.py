@@ -110,7 +110,7 @@ def find_ensemble_peaks(
     So the samples are searched as one matrix, down to a lower weight that allows for chance.
     """
     rows = np.cumsum([each.size for each in operators])
-    searched = operators[: 1 + np.searchsorted(rows, _EXPECTED_COPIES / least)]
+    searched = operators[: 1 + int(np.searchsorted(rows, _EXPECTED_COPIES / least))]
     joined = sp.csr_array(sp.block_diag([each.matrix for each in searched]))
     whole = replace(operators[0], matrix=joined)
     least *= max(1 - _DEVIATIONS / math.sqrt(least * whole.size), 0.4)
@@ -349,7 +349,7 @@ def _spectral_bound(operator: Operator) -> float:
 def _tidied(operator: Operator, request: Request, positions: np.ndarray) -> np.ndarray:
     """The distinct positions, with those that rounding alone parts from 0, 1.5 or √2 put there."""
     widths = _widths(operator, request, positions)
-    tidy = []
+    tidy: list[float] = []
     for position, width in zip(positions.tolist(), widths.tolist(), strict=True):
         root = math.copysign(math.sqrt(float(f"{position**2:.3g}")), position)
         plain = [x for x in (float(f"{position:.4g}"), root) if abs(x - position) < width / 100]

@@ -86,6 +86,11 @@ def test_the_rules_for_a_directed_list_are_those_for_its_matrix(dense, title, di
         assert_array_equal(dense(title + EDGES, symmetrize=rule, directed=directed), expected)
 
 
+def test_a_row_of_group_names_does_not_hide_a_column_of_nodes(dense):
+    with pytest.warns(AccuracyWarning, match="column 2 has no name"):
+        dense("Details\t\tValues\n# From\tTo\tWeight\n" + EDGES.replace(" ", "\t"), directed=True)
+
+
 def test_refusals_offer_the_plane_first(dense):
     with pytest.raises(InputError, match=r"--plane.*directed=True.*--symmetrize"):
         dense(EDGES)
@@ -103,6 +108,7 @@ def test_refusals_offer_the_plane_first(dense):
         ("# m n Re(t) Im(t)\n" + HOPPINGS, {}),
         ("site1 site2 t_real t_imag\n" + HOPPINGS + "1 3 0 -1\n", {}),
         ("i;j;Im;Re\n1;2;0;1,0\n2;3;0;1\n3;1;1,0;0\n", {}),
+        ("i j re im\n" + HOPPINGS.replace("1.0", "0.1D+01").replace("0.0", "0.0d+00"), {}),
         (HOPPINGS, {"columns": "1,2,3,4"}),
     ],
 )

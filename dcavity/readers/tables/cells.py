@@ -167,7 +167,8 @@ def _is_spaced_numbers(line: str) -> bool:
 
 # Cells as labels and weights
 
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\u00a0\u202f]*([eE][-+]?\d+)?")
+_EXPONENT = r"[eE][-+]?\d+|[dD][-+]\d+"  # Fortran writes 1.0D+00
+_NUMBER = re.compile(rf"[-+−]?[.,]?\d[\d.,'’\u00a0\u202f]*({_EXPONENT})?")
 # No leading zeros: 007 is a name. Tables of floats write 7 as 7.0 or 7.000e+00.
 _WHOLE = re.compile(r"[-+]?(0|[1-9]\d{0,18})([.,]0+)?|\d(\.\d{1,30})?[eE]\+\d\d")
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
@@ -184,7 +185,7 @@ def is_number(cell: str) -> bool:
 def _grammar(point: str) -> re.Pattern[str]:
     thousands = "[" + ",."[point == ","] + " '’\u00a0\u202f]"
     whole = rf"\d+|[1-9]\d{{0,2}}({thousands}\d{{3}})+"
-    return re.compile(rf"[-+]?(({whole})([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?")
+    return re.compile(rf"[-+]?(({whole})([{point}]\d*)?|[{point}]\d+)({_EXPONENT})?")
 
 
 _GRAMMARS = {point: _grammar(point) for point in ".,"}
@@ -228,7 +229,7 @@ def read_weights(
                     f"Give the decimal mark with {option('decimal')}."
                 )
     point = fitting[0]
-    plain = str.maketrans(dict.fromkeys(",. '’\u00a0\u202f") | {point: "."})
+    plain = str.maketrans(dict.fromkeys(",. '’\u00a0\u202f") | {point: ".", "d": "e", "D": "e"})
     values = np.array([float(word.translate(plain)) for word in words])
     if not (finite := np.isfinite(values)).all():
         raise InputError(f"{show(int(finite.argmin()))} is not a finite number.")

@@ -235,6 +235,11 @@ def _is_weight(names: list[str], chosen: list[int]) -> bool:
 def _doubt_ignored(layout: Layout, chosen: list[int], are_ends: bool) -> str | None:
     """A column that was left out for its name, although the name has another meaning."""
     for column, name in enumerate(layout.names or []):
+        if not name and chosen[0] < column < chosen[1] and layout.cells(column):
+            return (
+                f"column {column + 1} has no name and was ignored, but may hold nodes. Say which "
+                f"are the two nodes and, if there is one, the weight with {option('columns')}."
+            )
         if column in chosen or not any(map(is_number, layout.cells(column))):
             continue
         if bare_name(name) == "t":
