@@ -10,9 +10,26 @@ import math
 import numpy as np
 
 from dcavity.solvers.jit.compiled import kernel
+from dcavity.solvers.jit.lanes import (
+    LANES,
+    ROW,
+    empty_rows,
+    imag,
+    item,
+    join,
+    larger,
+    load,
+    real,
+    splat,
+    sqrt,
+    store,
+)
+from dcavity.solvers.population.real_lanes import in_lanes, log, off_zero, read, small_exp, write
 from dcavity.solvers.population.recursion import Recursion, off_poles
 from dcavity.solvers.population.series import mean_and_error
 from dcavity.solvers.request import Arrays
+
+_NOTHING = -1e300  # ln y of a finite branch, which carries no imaginary part
 
 
 def growth(recursion: Recursion, lam: np.ndarray, sweeps: int, seed: int) -> Arrays:
@@ -21,22 +38,22 @@ def growth(recursion: Recursion, lam: np.ndarray, sweeps: int, seed: int) -> Arr
     if components.max() < 0:
         return {"growth": np.full(lam.size, -np.inf), "growth_stderr": np.zeros(lam.size)}
     rng = np.random.default_rng(seed)
-    lam = off_poles(lam, recursion.unit)
+    lanes = in_lanes(off_poles(lam, recursion.unit))
     endless = np.repeat(components >= 0, recursion.population)
-    old, new = np.empty((2, endless.size, lam.size, 2))
+    old, new = empty_rows(2 * len(lanes) * endless.size).reshape(2, len(lanes), -1, ROW)
     # Equal messages would stay equal on a clean regular graph, and never sample their distribution.
-    old[..., 0] = rng.standard_cauchy(endless.size)[:, None]
-    old[..., 1] = np.where(endless, 0.0, -np.inf)[:, None]
-    ln_y = np.zeros((sweeps // 2 + sweeps, components.size, lam.size))
+    old[..., :LANES] = rng.standard_cauchy(endless.size)[:, None]
+    old[..., LANES:] = np.where(endless, 0.0, _NOTHING)[:, None]
+    ln_y = np.zeros((sweeps // 2 + sweeps, components.size, lanes.size))
     members = None
     for means in ln_y:
         members = recursion.members(rng, members, in_place=False)
-        _generation(old, new, lam, *members, recursion.is_laplacian, means)
+        _generation(old, new, lanes, *members, recursion.is_laplacian, components >= 0, means)
         old, new = new, old
     rates = []
     for component in np.unique(components[components >= 0]):
         kinds = np.flatnonzero(components == component)
-        series = sum(ln_y[-sweeps - 1 :, kind] for kind in kinds) / kinds.size
+        series = sum(ln_y[-sweeps - 1 :, kind, : lam.size] for kind in kinds) / kinds.size
         rates.append(mean_and_error(np.diff(series, axis=0)))
     found = np.array(rates)
     rate, error = found[found[:, 0].argmax(axis=0), :, np.arange(lam.size)].T
@@ -55,24 +72,38 @@ def _generation(
     coupling: np.ndarray,
     bias: np.ndarray,
     is_laplacian: bool,
+    is_endless: np.ndarray,
     means: np.ndarray,
 ) -> None:
-    """Members hold x and ln y, because y spans more than the range of a double."""
-    population = len(new) // len(means)
-    for member in range(len(new)):
-        w = coupling[member] if is_laplacian else math.sqrt(coupling[member])
-        kind, start, end = member // population, first[member], first[member + 1]
-        for k in range(lam.size):
-            field, top, total = slope[member] * lam[k] - energy[member], -np.inf, 0.0
-            for link in range(start, end):
-                field -= old[chosen[link], k, 0]
-                top = max(top, old[chosen[link], k, 1])
-            ratio = w / ((field - w if is_laplacian else field) or 1e-100)
-            new[member, k, 0] = ratio * field if is_laplacian else ratio * w + bias[member]
-            if top > -np.inf:
+    """A row holds x and ln y, because y spans more than the range of a double."""
+    groups, population = len(lam), new.shape[1] // len(means)
+    for group in range(groups):
+        before, after = old[group], new[group]
+        for kind in range(len(means)):
+            total = splat(0.0)
+            for member in range(kind * population, (kind + 1) * population):
+                start, end = first[member], first[member + 1]
+                field, ln_y = (
+                    slope[member] * read(lam, group) - splat(energy[member]),
+                    splat(_NOTHING),
+                )
                 for link in range(start, end):
-                    below = old[chosen[link], k, 1] - top
-                    total += math.exp(below) if below else 1.0
-                top += 2 * math.log(max(abs(ratio), 1e-300) * math.sqrt(total))
-            new[member, k, 1] = top
-            means[kind, k] += top / population
+                    neighbour = load(before, item(chosen, link))
+                    field, ln_y = field - real(neighbour), larger(ln_y, imag(neighbour))
+                if is_laplacian:
+                    ratio = coupling[member] / off_zero(field - splat(coupling[member]))
+                    message = ratio * field
+                else:
+                    w = math.sqrt(coupling[member])
+                    ratio = w / off_zero(field)
+                    message = bias[member] + w * ratio
+                if is_endless[kind]:
+                    y = splat(0.0)  # in units of the neighbours' largest
+                    for link in range(start, end):
+                        y = y + small_exp(imag(load(before, item(chosen, link))) - ln_y)
+                    ln_y = ln_y + 2.0 * log(larger(abs(ratio), splat(1e-300)) * sqrt(y))
+                    total = total + ln_y
+                else:
+                    ln_y = splat(_NOTHING)
+                store(after, member, join(message, ln_y))
+            write(means, kind * groups + group, 1 / population * total)

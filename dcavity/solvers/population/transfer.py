@@ -18,15 +18,17 @@ error of the order of their squared width. So the cells are halved, and Λ is ex
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.jit.compiled import inline, kernel
-from dcavity.solvers.population.recursion import Cells, Recursion, off_poles
-from dcavity.solvers.population.resonances import cell_of
+from dcavity.solvers.jit.compiled import kernel
+from dcavity.solvers.population.real_messages import RealPopulation
+from dcavity.solvers.population.recursion import Cells, Edges, Recursion, off_poles
 from dcavity.solvers.population.series import drift, mean_and_error
+from dcavity.solvers.population.transitions import adding, crossing, padded, top_eigenvalue
 from dcavity.solvers.request import Arrays
 
 FINEST = 16  # parts of a coarse cell
@@ -34,9 +36,8 @@ PERIODS = 20  # into which the sweeps are grouped, for the error
 _QUANTILES = np.array([0.002, 0.01, *np.linspace(0.04, 0.96, 16), 0.99, 0.998])
 # A value that recurs, as from finite branches, gets a cell of this relative half-width.
 _ATOM, _MOST_ATOMS = 3e-7, 8
-_NEAR_A_POLE = 0.01  # in typical weights
 _ENOUGH, _UNRESOLVED = 1e-4, 0.01  # relative errors of Λ
-_MOST_STEPS = 2000
+_AT_ONCE = 64  # bisections that advance together, so that none waits for the memory
 
 
 def transfer_eigenvalue(
@@ -46,7 +47,7 @@ def transfer_eigenvalue(
 
     `recursion` has one kind of member for each block. Without a counted block, Λ is 0.
     """
-    population = _RealPopulation(recursion, off_poles(lam, recursion.unit), seed)
+    population = RealPopulation(recursion, off_poles(lam, recursion.unit), seed)
     branching = recursion.branching * np.outer(counted, counted)
     with np.errstate(all="ignore"):
         if not counted.any():
@@ -59,11 +60,12 @@ def transfer_eigenvalue(
         else:
             found = _on_cells(population, branching, sweeps)
     value, noise, bias, reaches_a_pole = map(np.array, zip(*found, strict=True))
+    error = np.hypot(noise, bias)
     return {
         "transfer_eigenvalue": value,
-        "transfer_eigenvalue_stderr": np.hypot(noise, bias),
-        "has_states": reaches_a_pole | (population.met_a_pole > 0),
-        "unresolved": ~(bias <= _UNRESOLVED * value),
+        "transfer_eigenvalue_stderr": np.hypot(error, value / (sweeps * recursion.population)),
+        "has_states": reaches_a_pole | population.met_a_pole(),
+        "unresolved": ~((bias <= _UNRESOLVED * value) & (error <= value)),
     }
 
 
@@ -72,36 +74,6 @@ class _Estimate(NamedTuple):
     noise: float
     bias: float  # the size of what more sweeps would not remove, or what still drifts
     reaches_a_pole: bool
-
-
-class _RealPopulation:
-    """The real messages at several λ, as a row for each member."""
-
-    def __init__(self, recursion: Recursion, lam: np.ndarray, seed: int) -> None:
-        self.recursion, self.lam = recursion, lam
-        self.rng = np.random.default_rng(seed).spawn(3)[2]
-        self.members = recursion.members(self.rng, None)
-        start = self.rng.standard_cauchy(self.members.energy.size)
-        self.messages = np.repeat(start[:, None], lam.size, axis=1)
-        self.met_a_pole = np.zeros(lam.size)
-
-    def renew(self, *, is_measured: bool = True) -> None:
-        recursion, poles = (
-            self.recursion,
-            self.met_a_pole if is_measured else np.zeros(self.lam.size),
-        )
-        self.members = recursion.members(self.rng, self.members)
-        _renew(self.messages, self.lam, *self.members, recursion.is_laplacian, poles)
-
-    def warm_up(self, sweeps: int) -> None:
-        for _ in range(sweeps):
-            self.renew(is_measured=False)
-
-    def fields(self, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The field a of these nodes, by λ, block and member."""
-        found = np.empty((self.lam.size, len(self.messages)))
-        _fields(self.messages, self.lam, *nodes[:4], found)
-        return found.reshape(self.lam.size, -1, self.recursion.population)
 
 
 class _Grids(NamedTuple):
@@ -116,24 +88,38 @@ class _Grids(NamedTuple):
         return _Grids(*(np.ascontiguousarray(edges[:: FINEST // parts]) for edges in self))
 
 
-def _on_cells(population: _RealPopulation, branching: np.ndarray, sweeps: int) -> list[_Estimate]:
+class _Disorder(NamedTuple):
+    """What is integrated over, at one fineness of the cells."""
+
+    energies: Cells
+    edges: list[Edges]  # for each block, or one for all
+
+
+def _on_cells(population: RealPopulation, branching: np.ndarray, sweeps: int) -> list[_Estimate]:
     recursion, blocks = population.recursion, len(branching)
     population.warm_up(sweeps // 2)
     sides = population.fields(recursion.sides(population.rng))
     low, high, mass = recursion.energies(FINEST)
     energies = population.rng.choice((low + high) / 2, sides.shape[1:], p=mass / mass.sum())
-    messages = -population.messages.T.reshape(population.lam.size, blocks, -1)
+    messages = -population.messages()
     grids = [_grids(*each) for each in zip(sides, sides + energies, messages, strict=True)]
 
-    counts = [np.zeros((PERIODS, blocks, grid.side.size - 1), np.float32) for grid in grids]
+    edges = _stacked([grid.side for grid in grids])
+    counts = np.zeros((PERIODS, len(grids), blocks, max(grid.side.size for grid in grids)), "f4")
     for sweep in range(sweeps):
         population.renew()
         fields = population.fields(recursion.sides(population.rng))
-        for values, grid, count in zip(fields, grids, counts, strict=True):
-            count[sweep * PERIODS // sweeps] += _histogram(values, grid.side)
+        _count(fields, edges, counts[sweep * PERIODS // sweeps])
+
+    @cache
+    def disorder(parts: int) -> _Disorder:
+        each = [recursion.edges(block, parts) for block in range(blocks)]
+        are_alike = all(np.array_equal(edges, each[0]) for edges in each)
+        return _Disorder(recursion.energies(parts), each[:1] if are_alike else each)
+
     return [
-        _extrapolated(recursion, branching, *each)
-        for each in zip(grids, counts, messages, strict=True)
+        _extrapolated(disorder, branching, grid, counts[:, k, :, : grid.side.size - 1], messages[k])
+        for k, grid in enumerate(grids)
     ]
 
 
@@ -171,7 +157,7 @@ def _cells_for(values: np.ndarray, ladder: np.ndarray) -> np.ndarray:
 
 
 def _extrapolated(
-    recursion: Recursion,
+    disorder: Callable[[int], _Disorder],
     branching: np.ndarray,
     grids: _Grids,
     counts: np.ndarray,
@@ -179,116 +165,78 @@ def _extrapolated(
 ) -> _Estimate:
     """Richardson's extrapolation, with the cells halved until it moves by less than the noise."""
     values, limits, parts = [], [], 1
+    start = np.zeros((1, len(messages), grids.message.size - 1), np.float32)
+    _count(messages[None], _stacked([grids.message]), start)
     while True:
-        step = _Step(recursion, branching, grids.with_parts(parts), counts, parts)
-        start = _histogram(messages, step.grids.message)
-        value, unsettled, measure = _top_eigenvalue(step.forward, start, step.guess)
+        step = _Step(disorder(parts), branching, grids, counts, parts)
+        value, unsettled, paths = step.top_eigenvalue(padded(_merged(start[0], parts)))
         values.append(value)
         limits.append(value + (value - values[max(len(values) - 2, 0)]) / 3)
         if parts > 2:
             if parts == 4 or abs(value - values[-2]) > _UNRESOLVED * value:
-                series = step.by_period(measure)[:, None]
+                series = step.by_period(paths)[:, None]
                 # A fit to so few periods may find a memory that lowers the error, by chance.
                 noise = max(mean_and_error(series)[1].item(), series.std(ddof=1) / PERIODS**0.5)
                 drifting = drift(series).item()
             error = abs(limits[-1] - limits[-2])
             if parts == FINEST or error <= max(noise, _ENOUGH * value):
                 bias = math.hypot(error, unsettled, drifting)
-                return _Estimate(limits[-1], noise, bias, step.reaches_a_pole(measure))
+                return _Estimate(limits[-1], noise, bias, step.reaches_a_pole(paths))
         parts *= 2
 
 
 class _Step:
-    """One node and one edge of a path, as matrices that move mass from cells to cells."""
+    """One node and one edge of a path, as matrices that move mass from cells to cells.
+
+    A vector of `paths` holds their weight in each block and cell of the message.
+    """
 
     def __init__(
         self,
-        recursion: Recursion,
+        disorder: _Disorder,
         branching: np.ndarray,
         grids: _Grids,
         counts: np.ndarray,
         parts: int,
     ) -> None:
-        self.grids, self._branching = grids, branching
-        self._counts = counts.reshape(*counts.shape[:2], -1, FINEST // parts).sum(-1, float)
-        self._energy = _adding(grids.side, recursion.energies(parts), grids.local)
-        sides = self._counts.sum(axis=0) / self._counts[:, 0].sum()
-        local = np.einsum("bi,ij->bj", sides, self._energy)
-        self._nodes = [
-            _adding(grids.message, _as_cells(grids.local, p), grids.field) for p in local
-        ]
-        self._edges, self._poles, made = [], [], {}
-        for block in range(len(branching)):
-            edges = recursion.edges(block, parts)
-            if (key := np.stack(edges).tobytes()) not in made:  # most blocks have the same
-                made[key] = np.zeros((grids.field.size - 1, grids.message.size - 1))
-                _cross_edges(grids.field, grids.message, *edges, made[key])
-            self._edges.append(made[key])
-            self._poles.append(-edges.delta)
+        self._grids = grids = grids.with_parts(parts)
+        self._disorder, self._branching = disorder, branching
+        self._counts = padded(_merged(counts, parts))
+        self._energy = adding(grids.side, [disorder.energies], grids.local)
+        local = self._energy.forward(self._counts.sum(axis=0) / self._counts[:, 0].sum())
+        self._nodes = adding(grids.message, _as_cells(grids.local, local), grids.field)
+        self._edges = crossing(grids.field, disorder.edges, grids.message)
+        self._factors = branching, self._nodes, self._edges
         centres = (grids.message[1:] + grids.message[:-1]) / 2
-        self.guess = np.tile(1 / np.hypot(1, centres), (len(branching), 1))  # of φ
+        self._guess = padded(np.tile(1 / np.hypot(1, centres), (len(branching), 1)))  # of φ
 
-    def _fields(self, measure: np.ndarray) -> Iterator[np.ndarray]:
-        entering = np.einsum("ab,bi->ai", self._branching, measure)
-        return (np.einsum("i,ij", *each) for each in zip(entering, self._nodes, strict=True))
+    def top_eigenvalue(self, paths: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """Λ, how far it still moves if unsettled, and the paths that grow from these."""
+        return top_eigenvalue(self._factors, paths, self._guess, 1e-6)
 
-    def forward(self, measure: np.ndarray) -> np.ndarray:
-        """The weight of the paths in each block and cell of the message, one step further on."""
-        pairs = zip(self._fields(measure), self._edges, strict=True)
-        return np.array([np.einsum("i,ij", *each) for each in pairs])
+    def _entering(self, paths: np.ndarray) -> np.ndarray:
+        return np.einsum("ab,bi->ai", self._branching, paths)
 
-    def _backward(self, phi: np.ndarray) -> np.ndarray:
-        triples = zip(self._nodes, self._edges, phi, strict=True)
-        found = [np.einsum("ij,j", node, np.einsum("ij,j", edge, f)) for node, edge, f in triples]
-        return np.einsum("ab,ai->bi", self._branching, found)
-
-    def by_period(self, measure: np.ndarray) -> np.ndarray:
+    def by_period(self, paths: np.ndarray) -> np.ndarray:
         """Λ as the side fields of each period give it, to first order in their differences."""
-        grids, visited = self.grids, measure > 0
-        *_, phi = _top_eigenvalue(lambda f: visited * self._backward(f), self.guess, measure, 1e-3)
-        entering, series = np.einsum("ab,bi->ai", self._branching, measure), np.zeros(PERIODS)
-        for block, edge in enumerate(self._edges):
-            node = _adding(grids.local, _as_cells(grids.message, entering[block]), grids.field)
-            effect = phi[block]
-            for matrix in edge, node, self._energy:
-                effect = np.einsum("ij,j", matrix, effect)
-            series += np.einsum("pi,i", self._counts[:, block], effect)
-        return series / self._counts[:, 0].sum(axis=1) / (phi * measure).sum()
+        grids = self._grids
+        *_, phi = top_eigenvalue(self._factors, self._guess, paths, 1e-3, backward=True)
+        nodes = adding(grids.local, _as_cells(grids.message, self._entering(paths)), grids.field)
+        effect = self._energy.backward(nodes.backward(self._edges.backward(phi)))
+        series = np.einsum("pbi,bi->p", self._counts, effect)
+        return series / self._counts[:, 0].sum(axis=1) / (phi * paths).sum()
 
-    def reaches_a_pole(self, measure: np.ndarray) -> bool:
+    def reaches_a_pole(self, paths: np.ndarray) -> bool:
         """Whether some path resonates, which shows states far rarer than one member."""
+        edges, inner = self._disorder.edges, self._grids.field[1:-1]
         return any(
-            fields[np.searchsorted(self.grids.field[1:-1], poles, side)].any()
-            for fields, poles in zip(self._fields(measure), self._poles, strict=True)
+            fields[np.searchsorted(inner, -edges[block % len(edges)].delta, side)].any()
+            for block, fields in enumerate(self._nodes.forward(self._entering(paths)))
             for side in ("left", "right")
         )
 
 
-def _top_eigenvalue(
-    apply: Callable[[np.ndarray], np.ndarray],
-    vector: np.ndarray,
-    norm: np.ndarray,
-    tolerance: float = 1e-6,
-) -> tuple[float, float, np.ndarray]:
-    """By power iteration: the value, how far it has lately moved if unsettled, and the vector.
-
-    The vector stays on the cells that can be reached from the start. Outside a spectrum the
-    others hold the repelling fixed point, which no path visits.
-    """
-    values, vector = [], vector / (vector * norm).sum()
-    for _ in range(_MOST_STEPS):
-        image = apply(vector)
-        values.append(float((image * norm).sum()))
-        if not values[-1] > 0:
-            return 0.0, 0.0, vector
-        change = image / values[-1] - vector
-        if (abs(change) * norm).sum() < tolerance:
-            return values[-1], 0.0, vector
-        vector = vector + 0.7 * change  # a full step would swing for ever on a bipartite tree
-    return values[-1], float(np.ptp(values[_MOST_STEPS // 2 :])), vector
-
-
-def _by_walkers(population: _RealPopulation, branching: np.ndarray, sweeps: int) -> list[_Estimate]:
+def _by_walkers(population: RealPopulation, branching: np.ndarray, sweeps: int) -> list[_Estimate]:
     """Follow weighted paths, and copy or drop them by their weights at each step.
 
     In a normalised Laplacian the weight of the entering edge multiplies λ − 1 − V, so that φ
@@ -299,10 +247,10 @@ def _by_walkers(population: _RealPopulation, branching: np.ndarray, sweeps: int)
     shape = population.lam.size, len(branching), size
     population.warm_up(sweeps // 4)
     typical = np.median(abs(population.fields(population.members)), axis=(1, 2))
-    messages, weights = population.messages.T.reshape(shape).copy(), np.ones(shape)
+    messages, weights = population.messages(), np.ones(shape)
     w, ln_growth = np.ones(shape[1:]), []
     for sweep in range(sweeps // 4 + sweeps):
-        population.renew(is_measured=sweep >= sweeps // 4)
+        population.renew(is_recorded=sweep >= sweeps // 4)
         nodes = recursion.path_nodes(rng, population.members)
         diagonal = (nodes.energy / nodes.slope).reshape(shape[1:])
         entering, w = w.ravel(), np.sqrt(nodes.coupling).reshape(shape[1:])
@@ -330,155 +278,42 @@ def _by_walkers(population: _RealPopulation, branching: np.ndarray, sweeps: int)
     ]
 
 
-def _as_cells(edges: np.ndarray, mass: np.ndarray) -> Cells:
-    return Cells(edges[:-1][mass > 0], edges[1:][mass > 0], mass[mass > 0])
+def _as_cells(edges: np.ndarray, masses: np.ndarray) -> list[Cells]:
+    """The distribution in each row of `masses`, without its empty cells."""
+    found = []
+    for mass in masses:
+        (cells,) = mass.nonzero()
+        found.append(Cells(edges[cells], edges[cells + 1], mass[cells]))
+    return found
 
 
-def _adding(before: np.ndarray, term: Cells, after: np.ndarray) -> np.ndarray:
-    """The chance that adding a random `term` leads from each cell `before` to each `after`."""
-    matrix = np.zeros((before.size - 1, after.size - 1))
-    _add(before, *term, after, matrix)
-    return matrix
+def _merged(counts: np.ndarray, parts: int) -> np.ndarray:
+    """Counts in the finest cells, added up to so many parts of each coarse cell."""
+    starts = np.arange(0, counts.shape[-1], FINEST // parts)
+    return np.add.reduceat(counts, starts, axis=-1, dtype=float)
 
 
-def _histogram(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The counts of each row. The outer cells also collect all that lies beyond them."""
-    counts = np.zeros((len(values), edges.size - 1))
-    _count(np.ascontiguousarray(values), edges, counts)
-    return counts
+def _stacked(grids: list[np.ndarray]) -> np.ndarray:
+    """The left edges of each grid's cells as a row, filled up with NaN to a power of two."""
+    edges = np.full((len(grids), 2 ** max(grid.size for grid in grids).bit_length()), np.nan)
+    for row, grid in zip(edges, grids, strict=True):
+        row[: grid.size - 1] = grid[:-1]
+    return edges
 
 
 @kernel
 def _count(values: np.ndarray, edges: np.ndarray, counts: np.ndarray) -> None:
-    for row in range(len(values)):
-        for x in values[row]:
-            counts[row, cell_of(edges, x)] += 1
-
-
-@inline
-def _below(x: float, narrow: float, wide: float) -> float:
-    """The chance that the sum of two variables, uniform from 0 to these widths, is below x."""
-    if x <= 0:
-        return 0.0
-    if x < narrow:
-        return x * x / (2 * narrow * wide)
-    if x <= wide:
-        return (x - narrow / 2) / wide
-    rest = wide + narrow - x
-    return 1 - rest * rest / (2 * narrow * wide) if rest > 0 else 1.0
-
-
-@kernel
-def _add(
-    before: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    mass: np.ndarray,
-    after: np.ndarray,
-    matrix: np.ndarray,
-) -> None:
-    last = after.size - 2
-    for i in range(before.size - 1):
-        width, first = before[i + 1] - before[i], 0
-        for j in range(mass.size):
-            start, other = before[i] + low[j], high[j] - low[j]
-            while first < last and after[first + 1] <= start:
-                first += 1
-            narrow, wide, cell, done = min(width, other), max(width, other), first, 0.0
-            while cell < last and after[cell + 1] - start < narrow + wide:
-                upto = max(done, _below(after[cell + 1] - start, narrow, wide))
-                matrix[i, cell] += mass[j] * (upto - done)
-                cell, done = cell + 1, upto
-            matrix[i, cell] += mass[j] * max(1 - done, 0.0)
-
-
-@kernel
-def _cross_edges(
-    fields: np.ndarray,
-    messages: np.ndarray,
-    alpha: np.ndarray,
-    beta: np.ndarray,
-    delta: np.ndarray,
-    weight: np.ndarray,
-    mass: np.ndarray,
-    matrix: np.ndarray,
-) -> None:
-    """Add the mean of √|M′| over the part of each cell of a that goes to each cell of −x.
-
-    Its integral over a is that of |w| / |x − alpha| over x.
-    """
-    for q in range(mass.size):
-        pole, w = -delta[q], weight[q]
-        for i in range(fields.size - 1):
-            factor = mass[q] * w / (fields[i + 1] - fields[i])
-            for left, right in (
-                (fields[i], min(fields[i + 1], pole)),
-                (max(fields[i], pole), fields[i + 1]),
-            ):
-                if not left < right:
-                    continue
-                start = -(alpha[q] * left + beta[q]) / (left - pole) if left != pole else -np.inf
-                end = -(alpha[q] * right + beta[q]) / (right - pole) if right != pole else np.inf
-                start, end = max(start, messages[0]), min(end, messages[-1])
-                nearest = w * w / max(abs(left - pole), abs(right - pole))
-                cell = cell_of(messages, start)
-                while start < end:
-                    stop = min(end, messages[cell + 1])
-                    distance = max(nearest, min(abs(start + alpha[q]), abs(stop + alpha[q])))
-                    matrix[i, cell] += factor * math.log1p((stop - start) / distance)
-                    cell, start = cell + 1, stop
-
-
-@inline
-def _field(
-    messages: np.ndarray, lam: np.ndarray, links: np.ndarray, slope: float, field: np.ndarray
-) -> None:
-    for k in range(lam.size):
-        field[k] += slope * lam[k]
-    for link in links:
-        for k in range(lam.size):
-            field[k] -= messages[link, k]
-
-
-@kernel
-def _renew(
-    messages: np.ndarray,
-    lam: np.ndarray,
-    first: np.ndarray,
-    chosen: np.ndarray,
-    energy: np.ndarray,
-    slope: np.ndarray,
-    coupling: np.ndarray,
-    bias: np.ndarray,
-    is_laplacian: bool,
-    met_a_pole: np.ndarray,
-) -> None:
-    """In place, because in a clean band a population that is renewed at once never settles."""
-    field = np.empty(lam.size)
-    for member in range(len(messages)):
-        field[:] = -energy[member]
-        _field(messages, lam, chosen[first[member] : first[member + 1]], slope[member], field)
-        c, b, near = coupling[member], bias[member], _NEAR_A_POLE * slope[member]
-        for k in range(lam.size):
-            below = field[k] - c * is_laplacian
-            met_a_pole[k] += abs(below) < near
-            top = c * field[k] if is_laplacian else c
-            messages[member, k] = top / (below if below else 1e-100) + b
-
-
-@kernel
-def _fields(
-    messages: np.ndarray,
-    lam: np.ndarray,
-    first: np.ndarray,
-    chosen: np.ndarray,
-    energy: np.ndarray,
-    slope: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    field = np.empty(lam.size)
-    for node in range(energy.size):
-        field[:] = -energy[node]
-        _field(messages, lam, chosen[first[node] : first[node + 1]], slope[node], field)
-        for k in range(lam.size):
-            found[k, node] = field[k]
+    """Add the values of each λ and block to its counts. The outer cells collect all beyond them."""
+    cells = np.empty(_AT_ONCE, np.uint64)
+    for k in range(len(values)):
+        row = edges[k]
+        for block in range(values.shape[1]):
+            for start in range(0, values.shape[2], _AT_ONCE):
+                some, half = values[k, block, start : start + _AT_ONCE], np.uint64(row.size // 2)
+                cells[:] = 0
+                while half:
+                    for j in range(some.size):
+                        cells[j] += half * np.uint64(row[cells[j] + half] <= some[j])
+                    half >>= np.uint64(1)
+                for j in range(some.size):
+                    counts[k, block, cells[j]] += 1
