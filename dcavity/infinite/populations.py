@@ -59,7 +59,13 @@ class Part:
         from dcavity.solvers.population.transfer import transfer_eigenvalue
 
         request = self.request
-        recursion = EnsembleRecursion(self.ensemble, self.population, split=self._split, stop=stop)
+        recursion = EnsembleRecursion(
+            self.ensemble,
+            self.population,
+            split=self._split,
+            ordered=self.subject != "density",
+            stop=stop,
+        )
         if self.subject == "density":
             return density(recursion, request, self.sweeps)
         if self.subject == "growth":
@@ -73,7 +79,7 @@ class Part:
         return self.subject == "growth" or (self.subject == "density" and is_giant(self.ensemble))
 
     def cost(self) -> Cost:
-        """What `solve` takes."""
+        """The time and memory of `solve`."""
         tree, request = tree_of(self.ensemble, split=self._split), self.request
         kinds, points = tree.blocks.size, request.lam.size
         members, links = kinds * self.population, 1 + tree.branching().sum(axis=1).max()
@@ -81,10 +87,13 @@ class Part:
         draws, each_point = costs.POPULATION_DRAW * (1 + links), costs.POPULATION_MESSAGE * links
         seconds = 0.0
         if self.subject == "density":
-            recorded = 60 + 6 * (LN_RHO.size + request.max_degree) * request.localization
+            recorded = 70  # numbers for each sweep and point
+            if request.localization:
+                recorded += 6 * (LN_RHO.size + request.max_degree)
+                each_point += costs.POPULATION_LOCALIZATION
+            if request.resolvent:
+                each_point += costs.POPULATION_RESOLVENT * links
             memory += 8 * recorded * self.sweeps * points
-            each_point += costs.POPULATION_LOCALIZATION * request.localization
-            each_point += costs.POPULATION_RESOLVENT * request.resolvent * links
         elif self.subject == "growth":
             each_point = costs.POPULATION_GROWTH * links
         else:
@@ -108,14 +117,16 @@ def parts_of(
     ensemble: Ensemble, request: Request, population: int, sweeps: int, *, is_first: bool = True
 ) -> list[Part]:
     """The work for one ε. Only the first ε needs the parts that do not depend on it."""
-    subjects = ["density", *["growth", "transfer"] * (request.localization and is_first)]
+    subjects = ["density"]
+    if request.localization and is_first:
+        subjects += ["growth", "transfer"]
     return [Part(subject, ensemble, request, population, sweeps) for subject in subjects]
 
 
 def population_cost(
     ensemble: Ensemble, request: Request, population: int, sweeps: int, *, is_first: bool = True
 ) -> Cost:
-    """What `solve_population` takes on one core, with `earlier` unless it `is_first`."""
+    """The time and memory of `solve_population` on one core, given `earlier` unless `is_first`."""
     parts = parts_of(ensemble, request, population, sweeps, is_first=is_first)
     each = [piece.cost() for part in parts for piece in part.cut(1)]
     return Cost(sum(cost.seconds for cost in each), max(cost.memory for cost in each))
@@ -130,7 +141,7 @@ def solve_population(
     *,
     earlier: Arrays | None = None,
 ) -> Arrays:
-    """The variables of one population, each with the error that its own sweeps show.
+    """The variables of one population, each with its standard error.
 
     The numbers at one λ depend on the seed, but not on the threads or the rest of the grid.
     `earlier` is the result for the same seed at another ε, which spares what they have in common.
@@ -145,7 +156,7 @@ def solve_population(
 def solve_parts(
     parts: Sequence[Part], threads: int | None, progress: Progress | None, client: Any = None
 ) -> list[Arrays]:
-    """Solve them on so many threads, by default one for each core, or on a Dask cluster."""
+    """Solve the parts on so many threads, by default one for each core, or on a cluster."""
     threads = sum(client.nthreads().values()) if client else threads or available_cores()
     groups = [part.cut(-(-threads // len(parts))) for part in parts]
     pieces = [piece for group in groups for piece in group]

@@ -27,11 +27,19 @@ _COLUMNS = 1  # their block in the bipartite graph of a covariance matrix
 class EnsembleRecursion:
     """The `Recursion` of the whole graph, or with `split` of its giant component.
 
+    With `ordered`, members and sides come in the order of their degrees, which is quicker but takes
+    other random numbers. The densities do without, so as to give the numbers of earlier releases.
     Once `stop` is set, the next sweep raises.
     """
 
     def __init__(
-        self, ensemble: Ensemble, population: int, *, split: bool, stop: Event | None = None
+        self,
+        ensemble: Ensemble,
+        population: int,
+        *,
+        split: bool,
+        ordered: bool = False,
+        stop: Event | None = None,
     ) -> None:
         assert isinstance(ensemble, TREATED)
         self._ensemble, self.population, self._stop = ensemble, population, stop
@@ -46,7 +54,7 @@ class EnsembleRecursion:
         else:
             self.unit = 1.0 if self.is_normalized else ensemble.weight_factor / self._factor
             self._disorder, self._width = ensemble.disorder, ensemble.width / self.unit
-        self._split = split
+        self._split, self._ordered = split, ordered
         self._absent = chance_of_zero(ensemble.weights) if split else 0.0
         self.tree = tree = tree_of(ensemble, split=split)
         self.components, self.branching = tree.components, tree.branching()
@@ -69,20 +77,21 @@ class EnsembleRecursion:
     ) -> Members:
         if self._stop and self._stop.is_set():
             raise CancelledError
-        return self._nodes(rng, MEMBER, last, in_place)
+        return self._nodes(rng, self._bare_nodes(rng, MEMBER, self._ordered), last, in_place)
 
     def path_nodes(self, rng: np.random.Generator, members: Members) -> Members:
-        return self._nodes(rng, ON_A_PATH, members, False)
+        # In order, a path's degrees would be correlated from one step to the next.
+        return self._nodes(rng, self._bare_nodes(rng, ON_A_PATH, False), members, False)
 
     def sides(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        return self._bare_nodes(rng, ON_A_PATH)
+        return self._bare_nodes(rng, ON_A_PATH, self._ordered)
 
     def roots(self, rng: np.random.Generator, members: Members) -> Roots:
         size, fractions = self.population, self.tree.fractions
         counts = rng.multinomial(size, fractions / fractions.sum())
         blocks = np.flatnonzero(counts)
         endless = np.full(blocks.size, self._split)
-        first, chosen = self._neighbours(rng, blocks, endless, counts[blocks].tolist(), ROOT)
+        first, chosen = self._neighbours(rng, blocks, endless, counts[blocks].tolist(), ROOT, False)
         centre, factor = np.zeros(size), np.ones(size)
         if self.is_normalized:  # an isolated node has zero on the diagonal
             degree = _sums(first, np.sqrt(members.coupling[chosen]))
@@ -110,16 +119,23 @@ class EnsembleRecursion:
         alpha, delta = (-own, zero) if self._columns[block] else (zero, own)
         return Edges(alpha, w**2, delta, abs(w), mass)
 
-    def _bare_nodes(self, rng: np.random.Generator, taken: int) -> tuple[np.ndarray, ...]:
+    def _bare_nodes(
+        self, rng: np.random.Generator, taken: int, ordered: bool
+    ) -> tuple[np.ndarray, ...]:
         """The links, energy and slope of a node for each member, before V and w are drawn."""
         tree, size = self.tree, self.population
-        links = self._neighbours(rng, tree.blocks, tree.endless, [size] * tree.blocks.size, taken)
+        counts = [size] * tree.blocks.size
+        links = self._neighbours(rng, tree.blocks, tree.endless, counts, taken, ordered)
         return *links, np.repeat(0.0 - self._columns, size), np.repeat(1.0 - self._columns, size)
 
     def _nodes(
-        self, rng: np.random.Generator, taken: int, last: Members | None, in_place: bool
+        self,
+        rng: np.random.Generator,
+        bare: tuple[np.ndarray, ...],
+        last: Members | None,
+        in_place: bool,
     ) -> Members:
-        first, chosen, energy, slope = self._bare_nodes(rng, taken)
+        first, chosen, energy, slope = bare
         w = self._weights(rng)
         energy, bias = energy + self._energies(rng, w.size), np.zeros(w.size)
         if self._is_hollow:  # each edge adds its w² to its row's local term
@@ -141,9 +157,10 @@ class EnsembleRecursion:
         endless: np.ndarray,
         counts: list[int],
         taken: int,
+        ordered: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         groups = [
-            self.tree.neighbours(rng, block, is_endless, taken, count, self.population)
+            self.tree.neighbours(rng, block, is_endless, taken, count, self.population, ordered)
             for block, is_endless, count in zip(blocks, endless, counts, strict=True)
         ]
         degrees, chosen = zip(*groups, strict=True)

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.special import gammaln, xlogy
 
 _NEGLIGIBLE = 1e-6  # at the threshold, the chance of an endless branch is known no better
 # How many of a node's edges are taken, and so are not among the neighbours to be drawn.
@@ -52,14 +53,28 @@ class Tree(ABC):
         return np.where(u > 1 - _NEGLIGIBLE, 1.0, u)
 
     def neighbours(
-        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int, pool: int
+        self,
+        rng: np.random.Generator,
+        block: int,
+        endless: bool,
+        taken: int,
+        nodes: int,
+        pool: int,
+        ordered: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """How many each of so many nodes has, and which members they are, of `pool` to a kind."""
-        counts = self._counts(rng, block, endless, taken, nodes)
+        """The number of neighbours of each new node, and which members they are.
+
+        A kind has `pool` members. With `ordered`, nodes of like degree come together, which is
+        quicker both to draw and to solve.
+        """
+        counts = self._counts(rng, block, endless, taken, nodes, ordered)
         degrees = counts[0] + counts[1]
         chosen = rng.integers(pool, size=degrees.sum(), dtype=np.uint32)
         if self.blocks.size == 1:
             return degrees, chosen
+        if len(self._rates) == 1:  # the finite kind is the first, and the endless the second
+            starts = np.tile(np.array([0, pool], np.uint32), nodes)
+            return degrees, chosen + np.repeat(starts, np.stack(counts, axis=1).ravel())
         groups = np.repeat(np.tile([0, 1], nodes), np.stack(counts, axis=1).ravel())
         for group, chance in enumerate([self.finite, 1 - self.finite]):
             links, rates = np.flatnonzero(groups == group), self._rates[block] * chance
@@ -87,7 +102,13 @@ class Tree(ABC):
 
     @abstractmethod
     def _counts(
-        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int
+        self,
+        rng: np.random.Generator,
+        block: int,
+        endless: bool,
+        taken: int,
+        nodes: int,
+        ordered: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The finite and the endless branches of nodes that have at least one endless, or none."""
 
@@ -103,13 +124,22 @@ class PoissonTree(Tree):
         return 1 - self._generating(self.finite)[0]
 
     def _counts(
-        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int
+        self,
+        rng: np.random.Generator,
+        block: int,
+        endless: bool,
+        taken: int,
+        nodes: int,
+        ordered: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        finite = rng.poisson((self._rates[block] * self.finite).sum(), nodes)
+        rate = (self._rates[block] * self.finite).sum()
         if not endless:
+            finite = _ordered_poisson(rng, rate, nodes, 0) if ordered else rng.poisson(rate, nodes)
             return finite, np.zeros_like(finite)
+        finite, rate = rng.poisson(rate, nodes), (self._rates[block] * (1 - self.finite)).sum()
+        if ordered:
+            return finite, _ordered_poisson(rng, rate, nodes, 1)
         # The first event of a Poisson process that has one, and the events after it.
-        rate = (self._rates[block] * (1 - self.finite)).sum()
         left = rate + np.log1p(rng.random(nodes) * np.expm1(-rate))
         return finite, 1 + rng.poisson(np.maximum(left, 0))
 
@@ -145,10 +175,16 @@ class DegreeTree(Tree):
         return np.array([(p * (1 - self.finite**k)).sum()])
 
     def _counts(
-        self, rng: np.random.Generator, block: int, endless: bool, taken: int, nodes: int
+        self,
+        rng: np.random.Generator,
+        block: int,
+        endless: bool,
+        taken: int,
+        nodes: int,
+        ordered: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         (k, p), u = self._left[taken], self.finite[0]
-        degrees = pick(rng, k, p * (1 - u**k if endless else u**k), nodes)
+        degrees = pick(rng, k, p * (1 - u**k if endless else u**k), nodes, ordered)
         if not endless:
             return degrees, np.zeros_like(degrees)
         if u == 0:
@@ -160,8 +196,19 @@ class DegreeTree(Tree):
         return finite, degrees - finite
 
 
-def pick(rng: np.random.Generator, values: np.ndarray, odds: np.ndarray, size: int) -> np.ndarray:
-    """Draw from `values` with chances proportional to `odds`."""
+def pick(
+    rng: np.random.Generator, values: np.ndarray, odds: np.ndarray, size: int, ordered: bool = False
+) -> np.ndarray:
+    """Draw from `values` with chances proportional to `odds`, if `ordered` in their own order."""
     if np.count_nonzero(odds) == 1:
         return np.full(size, values[odds.argmax()])
+    if ordered:
+        return np.repeat(values, rng.multinomial(size, odds / odds.sum()))
     return rng.choice(values, size, p=odds / odds.sum())
+
+
+def _ordered_poisson(rng: np.random.Generator, rate: float, size: int, least: int) -> np.ndarray:
+    """Poisson numbers in ascending order, on the condition that each is `least` or more."""
+    values = np.arange(least, int(rate + 10 * rate**0.5) + 20)
+    ln_odds = xlogy(values, rate) - gammaln(values + 1)
+    return pick(rng, values, np.exp(ln_odds - ln_odds.max()), size, True)

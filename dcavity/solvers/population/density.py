@@ -38,6 +38,7 @@ from dcavity.solvers.population.recursion import Recursion, Roots
 from dcavity.solvers.population.resonances import integrate_resonances
 from dcavity.solvers.population.series import mean
 from dcavity.solvers.population.settling import Disturbance
+from dcavity.solvers.population.tables import table_of
 from dcavity.solvers.request import Arrays, Request
 from dcavity.variables import LN_RHO, LN_RHO_STEP
 
@@ -89,6 +90,7 @@ class _Population:
         self._pools = empty_rows(self.groups * size).reshape(self.groups, size, ROW)
         self._pools[..., :LANES], self._pools[..., LANES:] = 0.0, 1.0
         self._values = empty_rows(recursion.population)
+        self._tables = table_of(recursion.energy_density), table_of(recursion.weight_density)
         self._members: Any = None
         self._disturbance: Any = None
 
@@ -112,10 +114,11 @@ class _Population:
         recursion, request, members = self._recursion, self._request, self._members
         values, groups = self._values, self.groups
         roots = recursion.roots(self._rng, members)
+        wanted = np.zeros((groups, LANES))
+        wanted.flat[: integrate.size] = integrate
         if integrate.any():
             cauchy = self._resonance_rng.standard_cauchy(len(values))
-            tables = recursion.energy_density, recursion.weight_density
-            disorder = *roots, cauchy, members.coupling, *tables, recursion.is_laplacian
+            disorder = *roots, cauchy, members.coupling, *self._tables, recursion.is_laplacian
         bins = classes = 0
         if request.localization:
             bins, classes = LN_RHO.size, request.max_degree + 1
@@ -134,7 +137,7 @@ class _Population:
                 green_real[group], ln_det[group] = self._resolvent(pool, z, roots)
             if request.localization:
                 _count_logarithms(values, lowest, ln_im[group], histogram[group])
-            if (lanes := integrate[group * LANES :][:LANES].nonzero()[0]).size:
+            if (lanes := wanted[group]).any():
                 amended = green_real[group] if request.resolvent else np.empty(0)
                 integrate_resonances(
                     pool, z[0], lanes, values, im_square[group], amended, *disorder

@@ -51,6 +51,12 @@ def smaller(x: Any, y: Any) -> Any:
 
 
 @inline
+def either(is_first: Any, first: Any, second: Any) -> Any:
+    """`first` in the lanes where `is_first` is 1, and `second` where it is 0."""
+    return only_if(is_first, first) + only_if(1.0 - is_first, second)
+
+
+@inline
 def off_zero(x: Any) -> Any:
     """x, with a tiny number in place of zero, so that it can be divided by."""
     return x + (1e-100 - only_if(x, splat(1e-100)))

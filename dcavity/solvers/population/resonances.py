@@ -12,87 +12,84 @@ Re Δ is odd around the pole. So its pole is subtracted, times min(p(x), p(x′)
 mirror image of x. That term has the mean zero, and what is left stays bounded.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 
 from dcavity.solvers.jit.compiled import inline, kernel
-from dcavity.solvers.jit.lanes import LANES
+from dcavity.solvers.jit.lanes import (
+    LANES,
+    ROW,
+    abs2,
+    imag,
+    item,
+    join,
+    larger,
+    load,
+    only_if,
+    real,
+    splat,
+    sqrt,
+    store,
+)
+from dcavity.solvers.population.real_lanes import either, read, smaller, write
+from dcavity.solvers.population.tables import Table, density_at, density_in_lanes
 
 
 @inline
-def cell_of(edges: np.ndarray, x: float) -> int:
-    """The cell that holds x, or the nearest, by a bisection that compiles without branches."""
-    cell, count = np.uint64(0), np.uint64(edges.size - 1)
-    while count > 1:
-        half = count >> np.uint64(1)
-        cell += half * np.uint64(edges[cell + half] <= x)
-        count -= half
-    return np.int64(cell)  # type: ignore[return-value]
-
-
-@inline
-def _density(table: np.ndarray, x: float) -> float:
-    if not table[0, 0] < x < table[0, -1]:
-        return 0.0
-    cell = cell_of(table[0], x)
-    position = (x - table[0, cell]) / (table[0, cell + 1] - table[0, cell])
-    return table[1, cell] + position * (table[1, cell + 1] - table[1, cell])
-
-
-@inline
-def _coupling_density(table: np.ndarray, x: float, is_laplacian: bool) -> float:
+def _coupling_density(table: Table, x: Any, space: np.ndarray, is_laplacian: bool) -> Any:
     if is_laplacian:
-        return _density(table, x)
-    return _density(table, math.sqrt(x)) / (2 * math.sqrt(x)) if x > 0 else 0.0
+        return density_in_lanes(table, x, space)
+    weight = sqrt(larger(x, splat(0.0)))
+    return only_if(weight, density_in_lanes(table, weight, space) / (2.0 * weight))
 
 
 @inline
-def _abs2(z: complex) -> float:
-    return z.real * z.real + z.imag * z.imag
+def _drawn_density(table: Table, coupling: float, is_laplacian: bool) -> float:
+    if is_laplacian:
+        return density_at(table, coupling)
+    return density_at(table, np.sqrt(coupling)) / (2 * np.sqrt(coupling))
 
 
 @inline
-def _inverse(z: complex) -> complex:
-    return z.conjugate() * (1 / _abs2(z))
+def _size(z: Any) -> Any:
+    return abs(real(z)) + abs(imag(z))
 
 
 @inline
-def _size(z: complex) -> float:
-    return abs(z.real) + abs(z.imag)
-
-
-@inline
-def _drawn_weight(x: float, p: float, pole: complex) -> float:
+def _drawn_weight(x: float, p: float, pole: Any) -> Any:
     """p / (p + L). Beyond the table of p no second value is drawn, so the first counts fully."""
-    return p / (p + abs(pole.imag) / (np.pi * _abs2(x - pole))) if p > 0 else 1.0
+    return p / (p + abs(imag(pole)) / (np.pi * abs2(pole - x))) if p > 0 else splat(1.0)
 
 
 @inline
-def _odd_part(x: float, p: float, pole: complex, mirrored_p: float) -> float:
+def _odd_part(x: float, p: float, pole: Any, mirrored_p: Any) -> Any:
     """Re 1 / (x − x₀), weighted so that its mean over p is zero."""
-    return (x - pole.real) / _abs2(x - pole) * min(1.0, mirrored_p / p) if p > 0 else 0.0
+    if not p > 0:
+        return splat(0.0)
+    return (x - real(pole)) / abs2(pole - x) * smaller(splat(1.0), mirrored_p / splat(p))
 
 
 @inline
 def _resonant(
-    p: float, pole: complex, cauchy: float, slope2: float, fraction: float, loss: float
-) -> tuple[float, float, float]:
+    p: Any, pole: Any, cauchy: float, slope2: Any, fraction: Any, loss: Any
+) -> tuple[Any, Any, Any]:
     """The weighted |Δ|², Im Δ and (Im Δ)² at x = Re x₀ + |Im x₀| cauchy.
 
     There the field has the imaginary part −loss and the squared modulus slope2 |x − x₀|². Rounding
     would lose x − x₀, so it is never formed.
     """
-    width = abs(pole.imag)
-    reach = width * (1 + cauchy * cauchy)  # 1 / (π L)
-    square = fraction * np.pi * p / (1 + np.pi * p * reach) / (slope2 * width)
-    return square, square * loss, square * loss * (loss / width) / (slope2 * reach)
+    width = abs(imag(pole))
+    reach = (1 + cauchy * cauchy) * width  # 1 / (π L)
+    square = np.pi * fraction * p / (1.0 + np.pi * p * reach) / (slope2 * width)
+    im_square = square * loss * (loss / width) / (slope2 * reach)
+    return only_if(p, square), only_if(p, square * loss), only_if(p, im_square)
 
 
 @kernel
 def integrate_resonances(
     pool: np.ndarray,
-    z: np.ndarray,
+    z_row: np.ndarray,
     lanes: np.ndarray,
     values: np.ndarray,
     im_square: np.ndarray,
@@ -104,77 +101,79 @@ def integrate_resonances(
     factor: np.ndarray,
     cauchy: np.ndarray,
     coupling: np.ndarray,
-    energies: np.ndarray,
-    weights: np.ndarray,
+    energies: Table,
+    weights: Table,
     is_laplacian: bool,
 ) -> None:
-    """Replace these `lanes` of the roots' `values` and of mean((Im Δ)²), and amend mean(Re Δ).
+    """Where `lanes` is 1, replace the roots' `values` and mean((Im Δ)²), and amend mean(Re Δ).
 
     `green_real` is empty if it is not wanted. `cauchy` has one draw for each root.
     """
-    has_energy, has_weights = energies.size > 0, weights.size > 0
-    spread = 1 / energies[1].max() if has_energy else 0.0  # so that its fraction never vanishes
+    has_energy, has_weights = energies.x.size > 0, weights.x.size > 0
+    spread = 1 / energies.p.max() if has_energy else 0.0  # so that its fraction never vanishes
     # Sums over the later links, since subtracting one message from the total could cancel it all.
     most = (first[1:] - first[:-1]).max() + 1
-    later, later_size, drawn_p = np.zeros(most, np.complex128), np.zeros(most), np.zeros(most)
-    im_square[lanes] = 0.0
+    later, later_size = np.empty((most, ROW)), np.empty((most, LANES))
+    space = np.empty(LANES)  # for looking up the tables
+    wanted, z, zero, one = read(lanes, 0), load(z_row, 0), splat(0.0), splat(1.0)
+    unity, im_squares, odd = join(one, zero), zero, zero
     for root in range(len(values)):
-        links, v, c = chosen[first[root] : first[root + 1]], energy[root], cauchy[root]
-        energy_p = _density(energies, v) if has_energy else 0.0
-        for j in range(links.size * has_weights):
-            drawn_p[j] = _coupling_density(weights, coupling[links[j]], is_laplacian)
-        for k in lanes:
-            messages, edges, odd = 0j, 0.0, 0.0
-            for j in range(links.size - 1, -1, -1):
-                later[j], later_size[j] = messages, edges
-                message = complex(pool[links[j], k], pool[links[j], LANES + k])
-                messages, edges = messages + message, edges + has_weights * _size(message)
-            earlier = complex(z[k], z[LANES + k]) - v
-            earlier_size = abs(v) + spread if has_energy else 0.0
-            whole = earlier_size + edges
-            drawn = 0.0 if whole else 1.0
-            square = im = im2 = 0.0
+        start, degree = first[root], first[root + 1] - first[root]
+        v, c, messages, edges = energy[root], cauchy[root], join(zero, zero), zero
+        for j in range(degree - 1, -1, -1):
+            message = load(pool, item(chosen, start + j))
+            if has_weights:
+                store(later, j, messages)
+                write(later_size, j, edges)
+                edges = edges + _size(message)
+            messages = messages + message
+        earlier, earlier_size = z - v, splat(abs(v) + spread if has_energy else 0.0)
+        whole = earlier_size + edges
+        drawn = one - only_if(whole, one)
+        square = im = im2 = zero
 
-            if has_energy:
-                pole = complex(z[k], z[LANES + k]) - centre[root] - factor[root] * messages
-                drawn += earlier_size / whole * _drawn_weight(v, energy_p, pole)
-                x = pole.real + abs(pole.imag) * c
-                p = _density(energies, x)
-                if p > 0:
-                    fraction = (abs(x) + spread) / (abs(x) + spread + edges)
-                    square, im, im2 = _resonant(p, pole, c, 1.0, fraction, -pole.imag)
-                if green_real.size:
-                    fraction = (abs(pole.real) + spread) / (abs(pole.real) + spread + edges)
-                    mirrored_p = _density(energies, 2 * pole.real - v)
-                    odd -= fraction * _odd_part(v, energy_p, pole, mirrored_p)
-
-            for j in range(links.size * has_weights):
-                message = complex(pool[links[j], k], pool[links[j], LANES + k])
-                rest, others = earlier - later[j], earlier_size + later_size[j]
-                earlier, earlier_size = earlier - message, earlier_size + _size(message)
-                w = coupling[links[j]]
-                if w == 0 or message == 0:
-                    continue
-                # The neighbour's own Δ. It sends x g, or in a Laplacian x / (1 − x g).
-                g = 1 / w - _inverse(message) if is_laplacian else message * (1 / w)
-                pole = _inverse(g + _inverse(rest)) if is_laplacian else rest * _inverse(g)
-                drawn += _size(message) / whole * _drawn_weight(w, drawn_p[j], pole)
-                x = pole.real + abs(pole.imag) * c
-                p = _coupling_density(weights, x, is_laplacian)
-                if p > 0:
-                    slope = _inverse((1 - x * g) * (1 - pole * g)) if is_laplacian else g
-                    message = x * (_inverse(1 - x * g) if is_laplacian else g)
-                    fraction = _size(message) / (_size(message) + others)
-                    more = _resonant(p, pole, c, _abs2(slope), fraction, message.imag - rest.imag)
-                    square, im, im2 = square + more[0], im + more[1], im2 + more[2]
-                if green_real.size:
-                    residue = (1 - pole * g) * (1 - pole * g) if is_laplacian else _inverse(g)
-                    fraction = _size(rest) / (_size(rest) + others)
-                    mirrored_p = _coupling_density(weights, 2 * pole.real - w, is_laplacian)
-                    odd -= fraction * residue.real * _odd_part(w, drawn_p[j], pole, mirrored_p)
-
+        if has_energy:
+            drawn_p, pole = density_at(energies, v), z - centre[root] - factor[root] * messages
+            drawn = drawn + earlier_size / whole * _drawn_weight(v, drawn_p, pole)
+            x = real(pole) + c * abs(imag(pole))
+            p, size = density_in_lanes(energies, x, space), spread + abs(x)
+            square, im, im2 = _resonant(p, pole, c, one, size / (size + edges), -imag(pole))
             if green_real.size:
-                green_real[k] -= odd / len(values)
-            im_square[k] += (drawn * values[root, LANES + k] ** 2 + im2) / len(values)
-            values[root, k] = drawn * values[root, k] - z[LANES + k] * square
-            values[root, LANES + k] = drawn * values[root, LANES + k] + im
+                size = spread + abs(real(pole))
+                mirrored_p = density_in_lanes(energies, 2.0 * real(pole) - splat(v), space)
+                odd = odd - size / (size + edges) * _odd_part(v, drawn_p, pole, mirrored_p)
+
+        for j in range(degree if has_weights else 0):
+            member = item(chosen, start + j)
+            message, w = load(pool, member), coupling[member]
+            rest, others = earlier - load(later, j), earlier_size + read(later_size, j)
+            size = _size(message)
+            earlier, earlier_size = earlier - message, earlier_size + size
+            if w == 0:
+                continue
+            # The neighbour's own Δ. It sends x g, or in a Laplacian x / (1 − x g).
+            g = 1 / w * unity - 1.0 / message if is_laplacian else 1 / w * message
+            pole = 1.0 / (g + 1.0 / rest) if is_laplacian else rest * (1.0 / g)
+            drawn_p = _drawn_density(weights, w, is_laplacian)
+            drawn = drawn + only_if(size, size / whole * _drawn_weight(w, drawn_p, pole))
+            x = real(pole) + c * abs(imag(pole))
+            p = only_if(size, _coupling_density(weights, x, space, is_laplacian))
+            slope = 1.0 / ((unity - x * g) * (unity - pole * g)) if is_laplacian else g
+            sent = x * (1.0 / (unity - x * g) if is_laplacian else g)
+            fraction = _size(sent) / (_size(sent) + others)
+            more = _resonant(p, pole, c, abs2(slope), fraction, imag(sent) - imag(rest))
+            square, im, im2 = square + more[0], im + more[1], im2 + more[2]
+            if green_real.size:
+                residue = (unity - pole * g) * (unity - pole * g) if is_laplacian else 1.0 / g
+                fraction, mirror = _size(rest) / (_size(rest) + others), 2.0 * real(pole) - splat(w)
+                mirrored_p = _coupling_density(weights, mirror, space, is_laplacian)
+                term = fraction * real(residue) * _odd_part(w, drawn_p, pole, mirrored_p)
+                odd = odd - only_if(size, term)
+
+        old_square, old_im = real(load(values, root)), imag(load(values, root))
+        im_squares = im_squares + drawn * old_im * old_im + im2
+        square = either(wanted, drawn * old_square - imag(z) * square, old_square)
+        store(values, root, join(square, either(wanted, drawn * old_im + im, old_im)))
+    write(im_square, 0, either(wanted, 1 / len(values) * im_squares, read(im_square, 0)))
+    if green_real.size:
+        write(green_real, 0, read(green_real, 0) - only_if(wanted, 1 / len(values) * odd))

@@ -118,7 +118,13 @@ def _on_cells(population: RealPopulation, branching: np.ndarray, sweeps: int) ->
         return _Disorder(recursion.energies(parts), each[:1] if are_alike else each)
 
     return [
-        _extrapolated(disorder, branching, grid, counts[:, k, :, : grid.side.size - 1], messages[k])
+        _extrapolated(
+            disorder,
+            branching,
+            grid,
+            counts[:, k, :, : grid.side.size - 1].astype(float),
+            messages[k],
+        )
         for k, grid in enumerate(grids)
     ]
 
@@ -172,15 +178,15 @@ def _extrapolated(
         value, unsettled, paths = step.top_eigenvalue(padded(_merged(start[0], parts)))
         values.append(value)
         limits.append(value + (value - values[max(len(values) - 2, 0)]) / 3)
+        # The noise hardly depends on the cells, once they give about the right value.
+        if parts == 2 or (parts > 2 and abs(value - values[-2]) > _UNRESOLVED * value):
+            series = step.by_period(paths)[:, None]
         if parts > 2:
-            if parts == 4 or abs(value - values[-2]) > _UNRESOLVED * value:
-                series = step.by_period(paths)[:, None]
-                # A fit to so few periods may find a memory that lowers the error, by chance.
-                noise = max(mean_and_error(series)[1].item(), series.std(ddof=1) / PERIODS**0.5)
-                drifting = drift(series).item()
+            # A fit to so few periods may find a memory that lowers the error, by chance.
+            noise = max(mean_and_error(series)[1].item(), series.std(ddof=1) / PERIODS**0.5)
             error = abs(limits[-1] - limits[-2])
             if parts == FINEST or error <= max(noise, _ENOUGH * value):
-                bias = math.hypot(error, unsettled, drifting)
+                bias = math.hypot(error, unsettled, drift(series).item())
                 return _Estimate(limits[-1], noise, bias, step.reaches_a_pole(paths))
         parts *= 2
 
@@ -201,9 +207,10 @@ class _Step:
     ) -> None:
         self._grids = grids = grids.with_parts(parts)
         self._disorder, self._branching = disorder, branching
-        self._counts = padded(_merged(counts, parts))
+        self._counts, self._parts = counts, parts
+        sides = padded(_merged(counts.sum(axis=0), parts))
         self._energy = adding(grids.side, [disorder.energies], grids.local)
-        local = self._energy.forward(self._counts.sum(axis=0) / self._counts[:, 0].sum())
+        local = self._energy.forward(sides / sides[0].sum())
         self._nodes = adding(grids.message, _as_cells(grids.local, local), grids.field)
         self._edges = crossing(grids.field, disorder.edges, grids.message)
         self._factors = branching, self._nodes, self._edges
@@ -223,6 +230,7 @@ class _Step:
         *_, phi = top_eigenvalue(self._factors, self._guess, paths, 1e-3, backward=True)
         nodes = adding(grids.local, _as_cells(grids.message, self._entering(paths)), grids.field)
         effect = self._energy.backward(nodes.backward(self._edges.backward(phi)))
+        effect = np.repeat(effect[:, : grids.side.size - 1], FINEST // self._parts, axis=1)
         series = np.einsum("pbi,bi->p", self._counts, effect)
         return series / self._counts[:, 0].sum(axis=1) / (phi * paths).sum()
 

@@ -14,9 +14,10 @@ from dcavity.solvers.jit.compiled import inline, kernel, part
 from dcavity.solvers.jit.lanes import LANES, lane, larger, splat
 from dcavity.solvers.population.real_lanes import empty_lanes, read, smaller, write
 from dcavity.solvers.population.recursion import Cells, Edges
-from dcavity.solvers.population.resonances import cell_of
+from dcavity.solvers.population.tables import cell_of
 
 _MOST_STEPS = 2000
+_FLAT = 3e-4  # neighbouring cells of a term become one if their densities agree to this
 
 
 class Transitions(NamedTuple):
@@ -55,7 +56,7 @@ def adding(before: np.ndarray, terms: Sequence[Cells], after: np.ndarray) -> Tra
     targets = np.concatenate([[-1e300], after[1:-1], [1e300]])
     lefts, rights = before[sources], before[sources + 1]
     for term, weights, spans in zip(terms, *found, strict=True):
-        _add(lefts, rights, *term, targets, weights, spans)
+        _add(lefts, rights, *_joined_where_flat(*term), targets, weights, spans)
     return found
 
 
@@ -192,12 +193,30 @@ def _iterate(
     return values.size
 
 
+@kernel
+def _joined_where_flat(
+    low: np.ndarray, high: np.ndarray, mass: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same distribution in fewer cells."""
+    low, high, mass, count, first_density = low.copy(), high.copy(), mass.copy(), 0, np.nan
+    for j in range(mass.size):
+        density = mass[j] / (high[j] - low[j])
+        if abs(density / first_density - 1) < _FLAT and low[j] == high[count - 1]:
+            high[count - 1], mass[count - 1] = high[j], mass[count - 1] + mass[j]
+        else:
+            low[count], high[count], mass[count] = low[j], high[j], mass[j]
+            count, first_density = count + 1, density
+    return low[:count], high[:count], mass[:count]
+
+
 @inline
 def _area_below(x: Any, narrow: Any, wide: Any, curvature: Any) -> Any:
     """`wide` times the chance that the sum of two uniform variables of these widths is below x."""
-    x = smaller(larger(x, splat(0.0)), narrow + wide)
-    rising, falling = smaller(x, narrow), larger(x - wide, splat(0.0))
-    return x - rising + (rising - falling) * (rising + falling) * curvature
+    # With the signs reversed, since lanes have a maximum but no minimum.
+    minus_x = larger(-larger(x, splat(0.0)), -(narrow + wide))
+    minus_rising, falling = larger(minus_x, -narrow), larger(-wide - minus_x, splat(0.0))
+    bend = (minus_rising - falling) * (minus_rising + falling) * curvature
+    return minus_rising - minus_x + bend
 
 
 @kernel
