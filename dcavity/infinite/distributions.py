@@ -43,6 +43,19 @@ def points(distribution: str, parts: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
+def support(distribution: str) -> np.ndarray:
+    """Intervals that hold every possible value, as a row of left and a row of right ends."""
+    if (law := continuous(distribution)) is not None:
+        return np.array(law.support(), float)[:, None]
+    if not is_table(distribution):
+        return np.stack(cells(distribution, 1)[:2])
+    low, high = frozen(distribution).support()
+    if high - low > _MOST_ATOMS:
+        return np.array([[low], [high]], float)
+    return np.tile(low + np.arange(round(high - low) + 1.0), (2, 1))
+
+
+@cache
 def rare_chance(distribution: str, limit: float) -> float:
     """The total chance of the values of a discrete distribution that have less than `limit`."""
     if not is_table(distribution) or continuous(distribution) is not None:

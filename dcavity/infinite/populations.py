@@ -58,21 +58,21 @@ class Part:
         from dcavity.solvers.population.growth import growth
         from dcavity.solvers.population.transfer import transfer_eigenvalue
 
-        request = self.request
-        recursion = EnsembleRecursion(
-            self.ensemble,
-            self.population,
-            split=self._split,
-            ordered=self.subject != "density",
-            stop=stop,
-        )
+        def recursion(population: int) -> EnsembleRecursion:
+            ordered = self.subject != "density"
+            return EnsembleRecursion(
+                self.ensemble, population, split=self._split, ordered=ordered, stop=stop
+            )
+
+        request, whole = self.request, recursion(self.population)
         if self.subject == "density":
-            return density(recursion, request, self.sweeps)
+            return density(whole, request, self.sweeps)
         if self.subject == "growth":
-            return growth(recursion, request.lam, self.sweeps, request.seed)
+            smaller = recursion(self.population // 10)
+            return growth(whole, smaller, request.lam, self.sweeps, request.seed)
         tree = tree_of(self.ensemble, split=True)
         counted = np.isin(np.arange(tree.fractions.size), tree.blocks[tree.components >= 0])
-        return transfer_eigenvalue(recursion, counted, request.lam, self.sweeps, request.seed)
+        return transfer_eigenvalue(whole, counted, request.lam, self.sweeps, request.seed)
 
     @property
     def _split(self) -> bool:

@@ -14,6 +14,7 @@ from dcavity.infinite.distributions import (
     density_table,
     points,
     rare_chance,
+    support,
     typical_size,
 )
 from dcavity.infinite.trees import MEMBER, ON_A_PATH, ROOT, DegreeTree, PoissonTree, Tree
@@ -62,8 +63,8 @@ class EnsembleRecursion:
         self.hidden = self._columns * getattr(ensemble, "alpha", 0.0)
         neighbours = 1 + self.branching.sum(axis=1)
         # A step of X Xᵀ crosses two edges.
-        hopping = neighbours.prod() if isinstance(ensemble, Covariance) else neighbours.max()
-        self.variance = float(hopping + (self._width * typical_size(self._disorder)) ** 2)
+        self.hopping = neighbours.prod() if isinstance(ensemble, Covariance) else neighbours.max()
+        self.variance = float(self.hopping + (self._width * typical_size(self._disorder)) ** 2)
         self.energy_density = density_table(self._disorder, self._width)
         # In a normalised Laplacian a weight enters the degrees too, and Δ has no simple pole in it.
         self.weight_density = density_table(
@@ -101,6 +102,28 @@ class EnsembleRecursion:
     def chance_of_values_below(self, chance: float) -> float:
         total = self.tree.rare_chance(chance) + rare_chance(self._ensemble.weights, chance)
         return total + rare_chance(self._disorder, chance) if self._width else total
+
+    def distance_to_states(self, lam: np.ndarray) -> np.ndarray:
+        # Each eigenvalue is an energy V plus a number within the range of the rest of the operator.
+        low, high = self._width * support(self._disorder) if self._width else np.zeros((2, 1))
+        below, above = self._range_without_disorder()
+        outside = np.maximum(low + below - lam[:, None], lam[:, None] - high - above)
+        return outside.min(axis=1).clip(0)
+
+    def _range_without_disorder(self) -> tuple[float, float]:
+        if isinstance(self._ensemble, Covariance):
+            return -np.inf if self._is_hollow else 0.0, np.inf
+        if self.is_normalized:
+            return 0.0, 2.0
+        weights = self._factor * support(self._ensemble.weights)
+        weight, degree = float(abs(weights).max()), self.tree.largest_degree()
+        if not (weight and degree):
+            return 0.0, 0.0
+        norm = weight * max(2 * (degree - 1) ** 0.5, 1)  # of the regular tree
+        if not self.is_laplacian:
+            return -norm, norm
+        norm += degree * weight
+        return 0.0 if weights.min() >= 0 else -norm, norm
 
     def energies(self, parts: int) -> Cells:
         if not self._width:

@@ -93,6 +93,10 @@ class Tree(ABC):
         return float(chances[chances < limit].sum())
 
     @abstractmethod
+    def largest_degree(self) -> float:
+        """The most neighbours that a node can have, which may be ∞."""
+
+    @abstractmethod
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chance that all further branches at the end of an edge are finite, and its slope."""
 
@@ -115,6 +119,9 @@ class Tree(ABC):
 
 class PoissonTree(Tree):
     """A node in block a has a Poisson number of neighbours in block b, of mean `rates[a, b]`."""
+
+    def largest_degree(self) -> float:
+        return np.inf if self._rates.any() else 0.0
 
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value = np.exp(-self._rates @ (1 - u))
@@ -165,6 +172,9 @@ class DegreeTree(Tree):
     def rare_chance(self, limit: float) -> float:
         _, chances = self._left[ROOT]
         return float(chances[chances < limit].sum())
+
+    def largest_degree(self) -> float:
+        return float(self._left[ROOT][0].max())
 
     def _generating(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k, p = self._left[MEMBER]

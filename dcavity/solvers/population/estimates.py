@@ -186,12 +186,20 @@ class Estimates:
             # In the tail of p(V), one rare message moves its few roots to where p is typical.
             x, p = recursion.energy_density
             one_more = np.maximum(largest, 3 * np.pi * np.trapezoid(p**2, x))
+        # Further out no member resonates. The roots then find each state's weight on its centre,
+        # but not its weight on the neighbours, which is about Σ w² |Δ|².
+        on_neighbours = recursion.hopping * mean(record.drawn[:, 0, 0]) / self._epsilon
+        off_centre = np.minimum(self._count * im * np.minimum(on_neighbours, 1), 1)
         is_met = record.is_integrated & (mean(record.im_square) > 30 * im**2)
-        missed = np.where(is_met, one_more * (largest > 4 * im), drawn)
+        missed = np.where(is_met, np.maximum(one_more * (largest > 4 * im), off_centre), drawn)
 
         # Nothing that was drawn foretells a rare degree, block or discrete value.
         rare_nodes = min(self._count * recursion.chance_of_values_below(3 / self._count), 1)
-        return np.hypot(missed, rare_nodes / max(self._epsilon, _RARE_LEVEL_WIDTH))
+        missed = np.hypot(missed, rare_nodes / max(self._epsilon, _RARE_LEVEL_WIDTH))
+
+        # Where the ensemble can have no states, no node has more than the wing of the nearest.
+        distance = recursion.distance_to_states(self._request.lam / recursion.unit)
+        return np.minimum(missed, self._epsilon / (distance**2 + self._epsilon**2))
 
 
 def _hypot(*parts: np.ndarray | float) -> np.ndarray:

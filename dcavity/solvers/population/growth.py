@@ -32,11 +32,40 @@ from dcavity.solvers.request import Arrays
 _NOTHING = -1e300  # ln y of a finite branch, which carries no imaginary part
 
 
-def growth(recursion: Recursion, lam: np.ndarray, sweeps: int, seed: int) -> Arrays:
-    """The rate in the infinite component where it is largest, or −∞ if all are finite."""
+def growth(
+    recursion: Recursion, smaller: Recursion, lam: np.ndarray, sweeps: int, seed: int
+) -> Arrays:
+    """The rate in the infinite component where it is largest, or −∞ if all are finite.
+
+    A finite population falls short of the rate. The same recursion with a `smaller` population
+    shows by how much, which enters the error.
+    """
+    rate, noise = _rate_and_noise(recursion, lam, sweeps, seed)
+    if recursion.components.max() < 0:
+        return {"growth": rate, "growth_stderr": noise}
+    error = np.hypot(noise, 1 / (sweeps * recursion.population))
+    # On a chain no path is favoured over another, and nothing is lost.
+    if recursion.branching.sum(axis=1).max() > 1:
+        lower, its_noise = _rate_and_noise(smaller, lam, sweeps, seed + 1)
+        ratio = _shortfall(smaller.population) / _shortfall(recursion.population)
+        error = np.hypot(error, np.hypot(rate - lower, its_noise) / (ratio - 1))
+    return {"growth": rate, "growth_stderr": error}
+
+
+def _shortfall(population: int) -> float:
+    """The loss of speed of a front of so many particles, but for a factor.
+
+    See Brunet, Derrida, Mueller and Munier, arXiv:cond-mat/0512021.
+    """
+    return (math.log(population) + 3 * math.log(math.log(population))) ** -2
+
+
+def _rate_and_noise(
+    recursion: Recursion, lam: np.ndarray, sweeps: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     components = recursion.components
     if components.max() < 0:
-        return {"growth": np.full(lam.size, -np.inf), "growth_stderr": np.zeros(lam.size)}
+        return np.full(lam.size, -np.inf), np.zeros(lam.size)
     rng = np.random.default_rng(seed)
     lanes = in_lanes(off_poles(lam, recursion.unit))
     endless = np.repeat(components >= 0, recursion.population)
@@ -57,7 +86,7 @@ def growth(recursion: Recursion, lam: np.ndarray, sweeps: int, seed: int) -> Arr
         rates.append(mean_and_error(np.diff(series, axis=0)))
     found = np.array(rates)
     rate, error = found[found[:, 0].argmax(axis=0), :, np.arange(lam.size)].T
-    return {"growth": rate, "growth_stderr": error}
+    return rate, error
 
 
 @kernel

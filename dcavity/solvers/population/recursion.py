@@ -72,7 +72,9 @@ class Recursion(Protocol):
     hidden: np.ndarray
     # The mean number of edges by which a path goes on from a node of one block into another.
     branching: np.ndarray
-    variance: float  # of the eigenvalues, roughly
+    # Rough values of the variance of the eigenvalues, without the disorder and with it.
+    hopping: float
+    variance: float
     # Piecewise linear probability densities, as rows x and p(x), or empty where there is none.
     energy_density: np.ndarray
     weight_density: np.ndarray  # of |w|; in a Laplacian of w
@@ -87,6 +89,9 @@ class Recursion(Protocol):
 
     def chance_of_values_below(self, chance: float) -> float:
         """The total chance of the degrees, blocks and discrete values that are rarer than this."""
+
+    def distance_to_states(self, lam: np.ndarray) -> np.ndarray:
+        """A lower bound on the distance from each λ to the spectrum."""
 
     def path_nodes(self, rng: np.random.Generator, members: Members) -> Members:
         """Nodes that a path enters and leaves, without the edge by which it enters."""

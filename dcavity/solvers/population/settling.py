@@ -16,13 +16,14 @@ from dcavity.solvers.jit.lanes import (
     imag,
     item,
     join,
+    larger,
     load,
     only_if,
     splat,
     sqrt,
     store,
 )
-from dcavity.solvers.population.real_lanes import smaller, write
+from dcavity.solvers.population.real_lanes import write
 from dcavity.solvers.population.recursion import Members, Roots
 
 _DEAD = 1e-4  # what is left of a disturbance when it is no longer followed
@@ -37,25 +38,29 @@ class Disturbance:
         self._pools = pools
         self._changes = empty_rows(pools.size // ROW).reshape(pools.shape)
         self._changes[..., :LANES], self._changes[..., LANES:] = 0.0, pools[..., LANES:]
-        self.left = np.ones((len(pools), LANES))  # the mean of |δx| / Im x
+        self._is_alive = np.ones((len(pools), LANES), bool)
+        # The relative effect on quantities such as ln Im x. Changes of unlike phase cancel in the
+        # first order, so it is the larger of |mean(δx / Im x)| and mean(|δx / Im x|²).
+        self.left = np.ones((len(pools), LANES))
 
     def follow(self, members: Members, is_laplacian: bool) -> None:
-        """Carry it through the sweep that has just renewed these members."""
-        is_alive = self.left > 0
-        for group in np.flatnonzero(is_alive.any(axis=1)):
-            arrays = members.first, members.chosen, members.coupling, members.bias
-            _follow(
-                self._pools[group], self._changes[group], *arrays, is_laplacian, self.left[group]
-            )
-        self.left = np.where(is_alive & (self.left > _DEAD), self.left, 0.0)
+        """Carry the disturbance through the sweep that has just renewed these members."""
+        if not self._is_alive.any():
+            return
+        means = np.zeros((len(self._pools), 3, LANES))
+        arrays = members.first, members.chosen, members.coupling, members.bias
+        for group in np.flatnonzero(self._is_alive.any(axis=1)):
+            _follow(self._pools[group], self._changes[group], *arrays, is_laplacian, means[group])
+        re, im, square = means.swapaxes(0, 1)
+        self._is_alive &= square > _DEAD**2
+        self.left = np.where(self._is_alive, np.maximum(np.hypot(re, im), square), 0.0)
 
     def effect(self, z: np.ndarray, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
         """The complex shift of the mean Δ of these roots, and their mean Im Δ, both broadened."""
         sums = np.zeros((len(self._pools), 2, 2, LANES))
-        for group in np.flatnonzero(self.left.any(axis=1)):
-            found = sums[group].reshape(2, ROW)
-            _effect(self._pools[group], self._changes[group], z[group:], *roots, found)
-        sums = np.where(self.left[:, None, None] > 0, sums / roots.energy.size, 0.0)
+        for group in np.flatnonzero(self._is_alive.any(axis=1)):
+            _effect(self._pools[group], self._changes[group], z[group:], *roots, sums[group])
+        sums = np.where(self._is_alive[:, None, None], sums / roots.energy.size, 0.0)
         return sums[:, 0, 0] + 1j * sums[:, 0, 1], sums[:, 1, 1]
 
 
@@ -68,9 +73,9 @@ def _follow(
     coupling: np.ndarray,
     bias: np.ndarray,
     is_laplacian: bool,
-    left: np.ndarray,
+    means: np.ndarray,
 ) -> None:
-    total = splat(0.0)
+    total, squares = join(splat(0.0), splat(0.0)), splat(0.0)
     for member in range(len(pool)):
         change, c = join(splat(0.0), splat(0.0)), coupling[member]
         if c:
@@ -83,10 +88,13 @@ def _follow(
             else:
                 ratio = 1 / np.sqrt(c) * (message - bias[member])
             change = ratio * (ratio * change)
-            relative = sqrt(abs2(1.0 / imag(message) * change))
-            total = total + only_if(imag(message), smaller(relative, splat(1.0)))
+            relative = only_if(imag(message), 1.0 / imag(message)) * change
+            # Rounding can take it beyond 1 where w / a is tiny.
+            relative = 1.0 / larger(sqrt(abs2(relative)), splat(1.0)) * relative
+            total, squares = total + relative, squares + abs2(relative)
         store(changes, member, change)
-    write(left, 0, 1 / len(pool) * total)
+    store(means, 0, 1 / len(pool) * total)
+    write(means, 2, 1 / len(pool) * squares)
 
 
 @kernel
