@@ -105,7 +105,7 @@ def test_a_real_part_of_zero_is_reliable():
 
 @pytest.mark.parametrize(
     "ensemble",
-    [REGULAR.at(width=4), Poisson(n=INF, c=3), Poisson(n=INF, c=2, weights="gaussian")],
+    [REGULAR.at(width=4), Poisson(n=INF, c=3), REGULAR.at(disorder="gaussian", width=1)],
     ids=["anderson", "discrete", "gaussian"],
 )
 def test_no_reliable_point_has_an_error_above_its_value(ensemble):
