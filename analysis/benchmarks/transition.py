@@ -3,9 +3,13 @@
 `edge` finds the Anderson transition and times one point. `convergence` varies the cells and the
 members. `errors` compares the stated errors with the scatter between seeds. `growth` follows the
 other test of the real solution, which shares no code with the operator, at the edge that Λ gives.
+`speed` needs ``--against`` the Python of another installation, and compares their CPU times.
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import time
 
 import numpy as np
@@ -36,6 +40,35 @@ CASES = {
 }
 # Each with values of λ between which its upper edge lies.
 EDGES = {"Laplacian": (LAPLACIAN, 6, 20), "Two blocks": (BLOCKS, 2, 4), "X Xᵀ": (COVARIANCE, 3, 8)}
+
+# Each row of `speed` is a list of calls: the ensemble, λ, ε, the population and its sweeps.
+TIMED = {
+    "The preset anderson-regular, every other width": [
+        f"Regular(n=inf, c=3, weights='unit', width={width}), linspace(-6, 6, 49), 0.05, 1000, 60"
+        for width in (1, 3, 5, 7, 9, 12, 16, 18)
+    ],
+    "3-regular, W = 12, 24 points, 10,000 members": [
+        "Regular(n=inf, c=3, weights='unit', width=12), linspace(0, 6, 24), 0.05, 10_000, 100"
+    ],
+    "Poisson, c = 4, Gaussian, 16 points, 10,000 members": [
+        "Poisson(n=inf, c=4, weights='gaussian'), linspace(0, 4, 16), 0.05, 10_000, 100"
+    ],
+    "3-regular, W = 18, one point, 10,000 members": [
+        "Regular(n=inf, c=3, weights='unit', width=18), linspace(0, 0, 1), 0.05, 10_000, 200"
+    ],
+}
+TIMER = """
+import sys, time
+from numpy import inf, linspace
+from dcavity.ensembles import Poisson, Regular
+from dcavity.infinite import solve_population
+from dcavity.solvers.request import Request
+for line in sys.stdin:
+    ensemble, lam, epsilon, *size = eval(line)
+    start = time.process_time()
+    solve_population(ensemble, Request(lam=lam, epsilon=epsilon, localization=True), *size)
+    print(time.process_time() - start, flush=True)
+"""
 
 
 def solve(
@@ -111,13 +144,40 @@ def growth() -> None:
     table(["Ensemble", "Λ = 1 at λ", *(f"{size:,} members" for size in sweeps)], rows)
 
 
+def speed(other_python: str) -> None:
+    """The two installations take turns, so that both see the same load."""
+
+    def seconds(timer: subprocess.Popen[str], call: str) -> float:
+        assert timer.stdin and timer.stdout
+        print(call, file=timer.stdin, flush=True)
+        return float(timer.stdout.readline())
+
+    def start(python: str) -> subprocess.Popen[str]:
+        pipe, elsewhere = subprocess.PIPE, tempfile.gettempdir()
+        command = [python, "-c", TIMER]
+        return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=elsewhere)
+
+    with start(other_python) as other, start(sys.executable) as this:
+        for timer in other, this:  # compiles
+            seconds(timer, "Poisson(n=inf, c=3, width=1), linspace(0, 0, 1), 0.05, 100, 40")
+        rows = {}
+        for name, calls in TIMED.items():
+            theirs, ours = np.sum([[seconds(t, call) for t in (other, this)] for call in calls], 0)
+            rows[name] = [f"{theirs:.2f}", f"{ours:.2f}", f"{theirs / ours:.1f}"]
+    table(["With localization", "Other, s", "This, s", "Ratio"], rows)
+
+
 def main() -> None:
     studies = {study.__name__: study for study in (edge, convergence, errors, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=studies, default=[*studies])
-    for name in parser.parse_args().only:
+    parser.add_argument("--only", nargs="*", choices=studies, default=[*studies])
+    parser.add_argument("--against", metavar="PYTHON", help="with a bare --only, nothing else runs")
+    arguments = parser.parse_args()
+    for name in arguments.only:
         studies[name]()
         print(flush=True)
+    if arguments.against:
+        speed(arguments.against)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ class EnsembleRecursion:
         self.tree = tree = tree_of(ensemble, split=split)
         self.components, self.branching = tree.components, tree.branching()
         self._columns = (tree.blocks == _COLUMNS) & isinstance(ensemble, Covariance)
-        self.hidden = self._columns * getattr(ensemble, "alpha", 0.0)
+        self.hidden = np.where(self._columns, getattr(ensemble, "alpha", 0.0), 0.0)
         neighbours = 1 + self.branching.sum(axis=1)
         # A step of X Xᵀ crosses two edges.
         self.hopping = neighbours.prod() if isinstance(ensemble, Covariance) else neighbours.max()
@@ -149,7 +149,9 @@ class EnsembleRecursion:
         tree, size = self.tree, self.population
         counts = [size] * tree.blocks.size
         links = self._neighbours(rng, tree.blocks, tree.endless, counts, taken, ordered)
-        return *links, np.repeat(0.0 - self._columns, size), np.repeat(1.0 - self._columns, size)
+        # The field of a column of X is 1 − Σ messages, without z.
+        is_column = np.repeat(self._columns, size)
+        return *links, np.where(is_column, -1.0, 0.0), np.where(is_column, 0.0, 1.0)
 
     def _nodes(
         self,
@@ -219,7 +221,8 @@ def is_giant(ensemble: Ensemble) -> bool:
 def tree_of(ensemble: Ensemble, *, split: bool) -> Tree:
     """The ensemble's tree. With `split`, finite and endless branches are told apart."""
     assert isinstance(ensemble, GraphEnsemble | Covariance)
-    options = 1 - chance_of_zero(ensemble.weights) if split else None, is_giant(ensemble)
+    present = 1 - chance_of_zero(ensemble.weights) if split else None
+    options = present, is_giant(ensemble)
     if isinstance(ensemble, Covariance):
         rates = np.array([[0, ensemble.alpha * ensemble.d], [ensemble.d, 0]])
         return PoissonTree(np.array([1.0, 0.0]), rates, *options)

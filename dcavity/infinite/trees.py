@@ -16,8 +16,9 @@ ROOT, MEMBER, ON_A_PATH = 0, 1, 2
 
 
 class Tree(ABC):
-    """`fractions` are the blocks' fractions of the nodes whose density is recorded.
+    """A random tree whose nodes lie in blocks.
 
+    `fractions` are the blocks' shares of the nodes whose density is recorded.
     `rates[a, b]` is proportional to the neighbours in block b of a node in block a. With
     `split`, the chance that an edge's weight is not zero, branches are told apart.
     With `largest_only`, no infinite component but the largest counts as one.
@@ -36,7 +37,7 @@ class Tree(ABC):
         if split is not None:
             fractions = fractions * self._in_giant()
             is_largest = labels == np.bincount(labels, fractions).argmax()
-            fractions = fractions * is_largest
+            fractions = np.where(is_largest, fractions, 0.0)
             labels = np.where(is_largest | (not largest_only), labels, -1)
         self.components = np.where(self.endless, labels[self.blocks], -1)
         self.fractions = fractions

@@ -69,14 +69,14 @@ EXTREMES = 4e-3
 EXTREMES_STEP = 3e-6
 EXTREMES_ITEM = 1.5e-9
 
-# Population dynamics, for each measured sweep with its part of the warm-up
+# Population dynamics, for each recorded sweep with its part of the warm-up
 POPULATION_SWEEP = 6.2e-4
 # For each member: its draws and its message at one point, for each neighbour,
 POPULATION_DRAW = 4.1e-8
 POPULATION_MESSAGE = 1.3e-9
 POPULATION_RESOLVENT = 2e-9
-POPULATION_GROWTH = 1e-8
+POPULATION_GROWTH = 2e-9
 # and these at one point.
-POPULATION_LOCALIZATION = 2e-8
-POPULATION_SIDE = 1.5e-8
-POPULATION_OPERATOR = 0.03  # the transfer operator of one block at one point, once
+POPULATION_LOCALIZATION = 6e-9
+POPULATION_SIDE = 5e-9
+POPULATION_OPERATOR = 0.007  # the transfer operator of one block at one point, once

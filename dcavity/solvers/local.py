@@ -7,8 +7,7 @@ from dcavity.operators import Operator
 from dcavity.solvers.request import Arrays, Request
 from dcavity.variables import LN_RHO, LN_RHO_STEP
 
-# Compared with dense eigenvalues, these put the border of a void one to six ε from a localised
-# state, and one to twenty ε outside a band.
+# In trials against dense eigenvalues, these put the border of a void up to 15 ε from a level.
 _SMALL_PHASE, _BELOW_AN_EDGE = 0.07, 0.3
 
 

@@ -32,6 +32,7 @@ def test_regular_graphs_give_kesten_mckay():
     assert_allclose(result.rho, (1 / (z - 3 * message)).imag / np.pi, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ensemble",
     [
@@ -51,6 +52,7 @@ def test_defaults_are_within_one_percent_of_a_large_graph(ensemble):
     assert relative_l1(infinite_size_density(ensemble, LAM, epsilon=0.05).rho, graph.rho) < 0.01
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_between_seeds():
     # Weak disorder keeps the population's memory long, most of all near the band's edge.
     ensemble, lam = Regular(n=4, c=3, width=1), [0.5, 2.0, 2.75, 2.8]
@@ -73,6 +75,7 @@ def test_lists_become_dimensions_and_points_are_independent():
     xr.testing.assert_identical(swept.sel(c=3, epsilon=0.2, lam=LAM[2:3]), single)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_bits():
     from distributed import Client
 
@@ -101,6 +104,7 @@ def test_refusals_name_the_cause(ensemble, options, named):
         infinite_size_density(ensemble, LAM, **{"epsilon": 0.05} | options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_what_the_function_returns(tmp_path):
     (tmp_path / "e.toml").write_text(
         "samples = 1\nepsilon = 0.1\ngrid = {start = -2, stop = 3.25, points = 8}\n"

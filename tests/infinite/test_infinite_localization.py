@@ -1,4 +1,4 @@
-"""Population dynamics at small ε and its measures of localisation, against exact results."""
+"""Population dynamics at small ε and its variables of localisation, against exact results."""
 
 import numpy as np
 import pytest
@@ -70,6 +70,7 @@ def test_single_sites_and_pairs_show_their_distribution(ensemble, law, share, ip
     assert (result.growth == -np.inf).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ensemble",
     [
@@ -92,6 +93,7 @@ def test_integrating_leaves_the_mean_where_plain_sampling_works(ensemble, monkey
     assert_allclose(integrated.ipr, plain.ipr, rtol=0.025)
 
 
+@pytest.mark.slow
 def test_errors_in_the_tail_of_a_gaussian_graph_are_the_scatter_between_seeds():
     ensemble, options = Poisson(n=9, c=4, weights="gaussian"), {"population": 1000, "sweeps": 40}
     runs = [
@@ -114,6 +116,7 @@ def test_a_population_that_has_not_settled_draws_a_warning():
         infinite_size_density(ANDERSON.at(width=30), 0, epsilon=1e-60, localization=True, **SMALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ensemble",
     [
@@ -126,7 +129,7 @@ def test_a_population_that_has_not_settled_draws_a_warning():
     ],
     ids=lambda ensemble: ensemble.kind,
 )
-def test_every_measure_is_that_of_a_large_graph(ensemble):
+def test_every_variable_is_that_of_a_large_graph(ensemble):
     lam = np.array([0.0, 0.7, 1.9])
     request = Request(lam=lam, epsilon=0.1, localization=True)
     graph = solving.solve(build_operator(ensemble.sample(0)), request).arrays
@@ -136,6 +139,7 @@ def test_every_measure_is_that_of_a_large_graph(ensemble):
     assert (abs(limit.ln_rho_histogram - graph["ln_rho_histogram"]).sum("ln_rho") < 0.05).all()
 
 
+@pytest.mark.slow
 def test_growth_on_a_chain_is_minus_twice_lloyds_lyapunov_exponent():
     lam = np.array([0, 1.5, 3])
     lyapunov = np.arccosh((np.hypot(lam + 2, 0.5) + np.hypot(lam - 2, 0.5)) / 4)
@@ -154,11 +158,13 @@ def test_growth_is_positive_in_a_clean_band_and_known_outside():
     assert inside > 0 > outside
 
 
+@pytest.mark.slow
 def test_growth_follows_the_component_where_it_is_largest():
     apart = growth(BLOCKS.at(fractions=[1, 1], affinity=[[12, 0], [0, 3]]), [0.7, 4.5])
     assert_allclose(apart.growth, growth(Poisson(n=9, c=6), [0.7, 4.5]).growth, atol=0.15)
 
 
+@pytest.mark.slow
 def test_growth_changes_sign_and_the_edge_rises_with_the_population():
     small = growth(ANDERSON.at(width=[13, 15.5, 18.5]), 0, population=100, sweeps=1000).growth
     large = growth(ANDERSON.at(width=15.5), 0, population=10_000, sweeps=200).growth

@@ -66,6 +66,7 @@ def test_the_count_jumps_by_the_zero_modes_of_a_poisson_graph():
     assert_within_errors(found, "integrated", 0.5 + mass / 2 * np.array([-1, 0, 1]), 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ensemble",
     [
@@ -86,7 +87,7 @@ def test_the_count_jumps_by_the_zero_modes_of_a_poisson_graph():
     ],
     ids=lambda ensemble: f"{ensemble.kind}-{getattr(ensemble, 'operator', ensemble.solved_as)}",
 )
-def test_they_are_those_of_a_large_graph(ensemble):
+def test_the_variables_are_those_of_a_large_graph(ensemble):
     lam, options = np.array([-0.6, 0.1, 1.0, 1.7]), {"localization": True, "max_degree": 4}
     request = Request(lam=lam, epsilon=0.1, resolvent=True, **options)
     graph = solving.solve(build_operator(ensemble.sample(0), ensemble.solved_as), request).arrays

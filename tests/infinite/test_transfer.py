@@ -55,6 +55,7 @@ def test_states_are_found_in_a_far_tail_but_not_in_a_gap():
     assert solve(binary, [0, 4, 8])["has_states"].tolist() == [True, False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ensemble",
     [
@@ -80,6 +81,7 @@ def test_it_is_one_at_the_perron_eigenvalue_of_a_large_graph(ensemble):
     assert found["transfer_eigenvalue"] == pytest.approx(1, abs=0.012)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ensemble", "lam", "twin", "its_lam"),
     [

@@ -79,7 +79,8 @@ class Estimates:
         broadened = record.broadened_im.max(axis=0)
         scale = np.where(broadened > 0, np.minimum(self._im, broadened), self._im)
         self._memory = self._shift / scale  # relative to the density
-        self._relative = _hypot(self._memory, _TABLE_ERROR * record.is_integrated, 1 / self._count)
+        self._table_error = np.where(record.is_integrated, _TABLE_ERROR, 0.0)
+        self._relative = _hypot(self._memory, self._table_error, 1 / self._count)
 
     def arrays(self) -> Arrays:
         """The variables and their errors, with the flags `few_members` and `drifting`."""
@@ -151,7 +152,7 @@ class Estimates:
         phase, phase_noise = mean_and_error(record.ln_det.imag)
         distance = np.exp(log_det)  # the typical one from z to an eigenvalue
         size = _hypot(green_real, self._im, 1 / distance)
-        table = _TABLE_ERROR * record.is_integrated * self._im
+        table = self._table_error * self._im
         green_error = _hypot(green_noise, self._missed, self._shift, table, floor * size)
         memory = self._shift * distance
         return {
@@ -186,12 +187,13 @@ class Estimates:
             # In the tail of p(V), one rare message moves its few roots to where p is typical.
             x, p = recursion.energy_density
             one_more = np.maximum(largest, 3 * np.pi * np.trapezoid(p**2, x))
+        one_more = np.where(largest > 4 * im, one_more, 0.0)
         # Further out no member resonates. The roots then find each state's weight on its centre,
         # but not its weight on the neighbours, which is about Σ w² |Δ|².
         on_neighbours = recursion.hopping * mean(record.drawn[:, 0, 0]) / self._epsilon
         off_centre = np.minimum(self._count * im * np.minimum(on_neighbours, 1), 1)
         is_met = record.is_integrated & (mean(record.im_square) > 30 * im**2)
-        missed = np.where(is_met, np.maximum(one_more * (largest > 4 * im), off_centre), drawn)
+        missed = np.where(is_met, np.maximum(one_more, off_centre), drawn)
 
         # Nothing that was drawn foretells a rare degree, block or discrete value.
         rare_nodes = min(self._count * recursion.chance_of_values_below(3 / self._count), 1)

@@ -1,4 +1,4 @@
-"""The mean of a correlated series, its error, and whether it has settled.
+"""The mean of a correlated series, its error, and its drift.
 
 The first axis is time. Each series is summed by itself, so its bits do not depend on the others.
 """
@@ -17,7 +17,7 @@ def mean(series: np.ndarray) -> np.ndarray:
 
 
 def mean_and_error(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The error comes from an autoregressive model whose order Akaike's criterion chooses.
+    """The mean, and its error from an autoregressive model of the order that Akaike's rule chooses.
 
     Summing the autocorrelations would not do, because near a band's edge they oscillate.
     """

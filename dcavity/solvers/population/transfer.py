@@ -169,7 +169,7 @@ def _extrapolated(
     counts: np.ndarray,
     messages: np.ndarray,
 ) -> _Estimate:
-    """Richardson's extrapolation, with the cells halved until it moves by less than the noise."""
+    """Λ by Richardson's extrapolation. The cells are halved until it moves less than the noise."""
     values, limits, parts = [], [], 1
     start = np.zeros((1, len(messages), grids.message.size - 1), np.float32)
     _count(messages[None], _stacked([grids.message]), start)
