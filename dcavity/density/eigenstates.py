@@ -87,7 +87,8 @@ def eigenstates(
         attrs[findings.ATTRIBUTE] = findings.to_json(said)
     findings.warn(surprises.of_operator(built, operator) + said)
     nodes = np.arange(built.size) if labels is None else labels
-    return build(arrays, None, attrs=attrs, parameters={}, node=nodes, **wanted.labels())
+    coordinates: dict[str, Any] = wanted.labels() | {"node": nodes}
+    return build(arrays, None, attrs=attrs, parameters={}, **coordinates)
 
 
 def _as_plain(values: Any) -> Any:

@@ -71,10 +71,12 @@ def _advice(operator: Operator, count: int, needed: int) -> str:
     width = operator.matrix.dtype.itemsize
     factors, fixed = width * (tree.entries + tree.room), width * min(2 * tree.entries, _SCRATCH)
     # The factors grow as N on a plane, and as N² where the core is a fixed part of the graph.
-    power = max(2 * math.log(core) / math.log(tree.order.size), 1)
+    nodes = tree.order.size
+    is_random = core > 4 * nodes ** (2 / 3)  # more than any cut through a cubic lattice
+    power = 2 if is_random else max(2 * math.log(core) / math.log(nodes), 1)
     shares = np.geomspace(1e-4, 1, 1000)
     memory = fixed + factors * shares**power + (needed - factors - fixed) * shares
-    fitting = operator.size * shares[memory < 0.95 * available_memory()].max(initial=0)
+    fitting = operator.size * shares[memory < 0.9 * available_memory()].max(initial=0)
     return (
         f"Elimination leaves a dense core of {core:,} nodes, and the factors take "
         f"{format_bytes(factors)}. The rest grows with the number of states. A graph of this kind "

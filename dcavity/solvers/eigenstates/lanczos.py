@@ -56,8 +56,8 @@ def iterate(
         if (side * theta > 0).any():
             k = np.argmax(side * theta)
             guesses.append(float(factors.shift + 1 / (theta[k] + side * bound[k])))
-    states = (each[is_right] for each in (energy, vectors, residual, stiffness))
-    return Round(*states, unconverged=factors.shift + 1 / theta, guesses=guesses)
+    states = energy[is_right], vectors[is_right], residual[is_right], stiffness[is_right]
+    return Round(*states, factors.shift + 1 / theta, guesses)
 
 
 def _predicted(theta: np.ndarray, bound: np.ndarray) -> np.ndarray:

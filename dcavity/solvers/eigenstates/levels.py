@@ -73,7 +73,7 @@ def residuals(operator: Operator, energy: np.ndarray, vectors: np.ndarray) -> np
 
 def allowed_error(operator: Operator, energy: np.ndarray | float) -> np.ndarray:
     """The error beyond which an energy is NaN. Only huge entries make rounding so large."""
-    return _ENERGY_ERROR * np.maximum(abs(energy), operator.derived(_median_weight))
+    return _ENERGY_ERROR * np.maximum(np.abs(energy), operator.derived(_median_weight))
 
 
 def _median_weight(operator: Operator) -> float:
