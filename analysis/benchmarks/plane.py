@@ -65,9 +65,14 @@ def histograms():
     for c, reciprocity in ((3, 0.5), (6, 0.5), (6, 0)):
         samples = [directed(1000, c, seed, reciprocity=reciprocity) for seed in range(1, 41)]
         exact = np.mean([solved(m, lam, lam_imag, method="exact")[0]["rho"] for m in samples], 0)
-        found = solved(directed(4000, c, reciprocity=reciprocity), lam, lam_imag)[0]["rho"]
-        distance, total = (abs(found - exact) * areas).sum(), (found * areas).sum()
-        print(f"c = {c}, reciprocity {reciprocity}: L1 {distance:.3f}, sum {total:.4f}")
+        same = np.mean([solved(matrix, lam, lam_imag)[0]["rho"] for matrix in samples], 0)
+        cases = {"the same 40 graphs": same}
+        for n in (4000, 30_000):
+            matrix = directed(n, c, reciprocity=reciprocity)
+            cases[f"one other graph of N = {n}"] = solved(matrix, lam, lam_imag)[0]["rho"]
+        for name, found in cases.items():
+            distance, total = (abs(found - exact) * areas).sum(), (found * areas).sum()
+            print(f"c = {c}, reciprocity {reciprocity}, {name}: L1 {distance:.3f}, sum {total:.4f}")
 
 
 def against_dense(n):

@@ -138,7 +138,7 @@ def _outline(components: Components, request: PlaneRequest) -> np.ndarray:
     """Points that span the spectrum: eigenvalues where the solve needs them anyway."""
     known = components.up_to(costs.SMALL)
     if not request.epsilon:
-        known = np.count_nonzero(~plane.by_cavity(components, request))
+        known = int(np.count_nonzero(~plane.by_cavity(components, request)))
     rng = np.random.default_rng(0)
     points = [components.eigenvalues(known)]
     points += [ritz_values(components.block(k), rng) for k in range(known, components.count)]

@@ -74,8 +74,8 @@ def _unconverged(solution: Solution, size: int) -> list[Finding]:
         found.append(Finding("unconverged", message))
     if (error := attrs.get("quadrature_error", 0)) > limits.ERROR:
         message = (
-            f"Up to about {percent(error)} of the eigenvalues may be counted in a neighbouring "
-            "cell, because they lie too close to the cells' edges to be told apart. "
+            f"An estimated {percent(error)} of the eigenvalues, and perhaps more, lie so close to "
+            "the cells' edges that they may be counted in a neighbouring cell. "
             f"Shift the grids, raise {option('epsilon')}, or use {option('method', 'exact')}."
         )
         found.append(Finding("quadrature", message, error))

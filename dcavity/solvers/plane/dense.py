@@ -21,7 +21,7 @@ class DenseField:
             if size == 1:  # these are many, and mostly alike
                 self.stacks.append(np.unique(blocks, axis=0, return_counts=True))
             else:
-                self.stacks.append((blocks, np.ones(len(blocks))))
+                self.stacks.append((blocks, np.ones(len(blocks), int)))
 
     def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z, source = np.unique(z, return_inverse=True)

@@ -64,7 +64,7 @@ def cell_density(
     counts, sweeps = np.zeros((2, request.lam_imag.size, request.lam.size))
     is_dense, report = ~is_cavity, _Report(progress)
     if costs.counts_eigenvalues(request):
-        counts += count_in_cells(components.eigenvalues(np.count_nonzero(is_dense)), *grids)
+        counts += count_in_cells(components.eigenvalues(int(is_dense.sum())), *grids)
         is_dense[:] = False
     attrs: dict[str, Any] = {"method": "cavity" if is_cavity.any() else "exact"}
     if request.method == "auto":

@@ -28,9 +28,11 @@ class Engine:
         """g at each point, NaN where it has not converged, and the sweeps that it took."""
         graph, size, eta = self.graph, points.z.size, points.eta
         found, sweeps = np.full(size, complex(np.nan, np.nan)), np.zeros(size, np.int32)
-        active, calm, last = np.arange(size), np.zeros(size, int), np.full(size, np.inf + 0j)
+        active: np.ndarray = np.arange(size)
+        calm: np.ndarray = np.zeros(size, int)
+        last: np.ndarray = np.full(size, np.inf + 0j)
         a, d = np.ones((2, graph.target.size, size))
-        g = np.zeros(a.shape, complex)
+        g: np.ndarray = np.zeros(a.shape, complex)
         # On a forest the messages become exact, and then stop changing altogether.
         damping, stricter = (0.0, 1e-9) if graph.is_forest else (_DAMPING, _STRICTER)
         for sweep in range(1, points.max_sweeps + 1):
@@ -53,9 +55,8 @@ class Engine:
             if is_done.all() or stop[0]:
                 break
             if is_done.any():
-                active, calm, last, a, d, g = (
-                    each[..., ~is_done] for each in (active, calm, last, a, d, g)
-                )
+                active, calm, last = active[~is_done], calm[~is_done], last[~is_done]
+                a, d, g = a[:, ~is_done], d[:, ~is_done], g[:, ~is_done]
         return found, sweeps
 
 
