@@ -13,7 +13,7 @@ from dcavity.solvers.plane import cell_areas
 
 _BARS = " ▁▂▃▄▅▆▇█"
 _LISTED = 10  # eigenvalues on a line
-_WIDTH = 88
+_WIDTH = 80
 
 
 def say(topic: str, text: str) -> None:

@@ -24,6 +24,7 @@ ROWS = 1024  # enough for a fraction or a broad density
 _FEWEST_LEVELS = 4  # less is chance
 _SAME = 1e-9  # in units of the weights: eigenvalues this close are one peak
 _SMALL_CLUSTER = 100
+_TOO_FEW = 0.01  # of the eigenvalues, to be worth a diagonalisation that tells what they are
 _REFINED, _PIECES = 6, 16
 _NONE = np.zeros(3)  # what `_count_levels` would give without a matrix
 
@@ -128,13 +129,13 @@ def lacking(samples: Iterator[Operator], request: Request, seconds: float) -> La
     levels, at_zero, localized = sum((_count_levels(each, request) for each in operators), _NONE)
     more, more_at_zero, peaks = sum((_count_levels(each, request) for each in small), _NONE)
     levels, at_zero = levels + more, at_zero + more_at_zero
-    if has_peaks and localized > limits.MASS * levels:
+    if has_peaks and localized > _TOO_FEW * levels:
         others = [_split_clusters(each)[0] for each in samples]
         recurring = _recurring([each for each in operators + others if each.size], *edges[[0, -1]])
         repeated = min(recurring * sum(each.size for each in operators), localized)
         peaks, localized = peaks + repeated, localized - repeated
-    elif has_peaks:  # too few to be worth the diagonalisation that tells them from peaks
-        localized = 0.0
+    elif has_peaks:
+        peaks, localized = peaks + max(localized, 0), 0.0
     fractions = np.clip(np.array([at_zero, peaks, localized]) / max(levels, 1), 0, 1).tolist()
     return Lacking._make([*fractions, float(levels)])
 
@@ -153,28 +154,29 @@ def _counting(request: Request, lam: np.ndarray) -> Request:
 def _count_levels(operator: Operator, request: Request) -> np.ndarray:
     """How many eigenvalues lie on the grid, how many at 0, and how many others in no band."""
 
-    def count(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def count(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The edges that could be solved, the eigenvalues between them, and those in no band."""
         found = solving.solve(operator, replace(request, lam=edges)).arrays
-        bands = np.diff(edges) * (found["rho"][1:] + found["rho"][:-1]) / 2
-        inside = np.diff(found["integrated"]) * operator.size
-        return inside, inside - bands * operator.size
+        is_solved = ~np.isnan(found["rho"] + found["integrated"])
+        edges, rho = edges[is_solved], found["rho"][is_solved]
+        inside = np.diff(found["integrated"][is_solved]) * operator.size
+        return edges, inside, inside - np.diff(edges) * (rho[1:] + rho[:-1]) / 2 * operator.size
 
     # The density diverges at 0 and at the edges of bands, so the worst bins are cut finer.
     edges, zero = request.lam, 10 * _SAME * operator.typical
     if edges[0] < 0 < edges[-1]:
         near = np.geomspace(zero, (edges[1] - edges[0]) / 2, _PIECES // 2)
         edges = np.union1d(edges, np.r_[-near, near])
-    worst = np.argsort(-np.nan_to_num(np.abs(count(edges)[1])))[:_REFINED]
+    edges, _, in_no_band = count(edges)
+    if not in_no_band.size:
+        return _NONE
+    worst = np.argsort(-np.abs(in_no_band))[:_REFINED]
     finer = np.linspace(edges[worst], edges[worst + 1], _PIECES + 1)[1:-1].ravel()
-    edges = np.union1d(edges, finer[np.abs(finer) > zero])
-    inside, in_no_band = count(edges)
-    holds_zero = (edges[:-1] < 0) & (edges[1:] > 0)
-    in_no_band[holds_zero] = 0
-    is_solved = ~np.isnan(in_no_band + inside)
-    at_zero = inside[holds_zero & is_solved].sum()
+    edges, inside, in_no_band = count(np.union1d(edges, finer[np.abs(finer) > zero]))
     # An edge that happens to lie on a level must not cancel the other bins.
     in_no_band = np.maximum(in_no_band, -np.maximum(inside, 1))
-    return np.array([inside[is_solved].sum(), at_zero, in_no_band[is_solved].sum()])
+    holds_zero = (edges[:-1] < 0) & (edges[1:] > 0)
+    return np.array([inside.sum(), in_no_band[holds_zero].sum(), in_no_band[~holds_zero].sum()])
 
 
 def _split_clusters(operator: Operator) -> tuple[Operator, Operator]:
