@@ -16,7 +16,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -71,6 +71,7 @@ class Parcel:
         self._modules: dict[str, ModuleType] = {}  # on a worker: this run's
         self._displaced: dict[str, ModuleType] = {}  # and the worker's own, while they make way
         self._users = 0
+        self._extends_path = False
 
     def _pickle(self, content: object, own: dict[str, ModuleType]) -> "_Pickler | None":
         """Write a series of pickles: the content, each module that it imports, and their dict."""
@@ -122,7 +123,9 @@ class Parcel:
             if _TURN.holder is None:
                 self._displaced = self._exchange(self._modules)
                 sys.meta_path.insert(0, self)
-                sys.path.append(str(self._folder))  # for a module whose name is computed
+                self._extends_path = str(self._folder) not in sys.path
+                if self._extends_path:  # for a module whose name is computed
+                    sys.path.append(str(self._folder))
                 _TURN.holder = self
             self._users += 1
         try:
@@ -138,7 +141,7 @@ class Parcel:
         with _TURN:
             if _TURN.holder is self:
                 sys.meta_path.remove(self)
-                with suppress(ValueError):  # the user's code may have changed the path
+                if self._extends_path and str(self._folder) in sys.path:
                     sys.path.remove(str(self._folder))
                 self._modules = self._exchange(self._displaced)
                 _TURN.holder = None
