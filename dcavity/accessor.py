@@ -55,13 +55,16 @@ class Accessor:
         ----------
         name : str
             Any variable with a value for each sample, such as ``"rho"``, ``"integrated"``,
-            ``"ipr"``, ``"highest"`` or one that your `measure` returned; or ``"gap_ratio"``.
+            ``"ipr"``, ``"highest"`` or one that your `measure` returned; or ``"gap_ratio"``,
+            ``"fractal_dimension"`` or ``"fractal_slope"``.
 
         Returns
         -------
         xarray.Dataset
             ``name``, ``name_stderr`` and ``samples``. The error is the scatter of two samples or
-            more. For one sample it is NaN, unless the sample has an error of its own.
+            more. For one sample it is NaN, unless the sample has an error of its own. At n = inf
+            it is never below what the populations' own errors give. The mean of ``ipr`` also has
+            ``ipr_void``, which is true where it has no meaning.
         """
         from dcavity.analysis.means import mean
 
@@ -69,6 +72,8 @@ class Accessor:
 
     def histogram(self, *, method: str = "exact", continuous: bool = False) -> xr.Dataset:
         """The density of all eigenvalues in bins, Dirac peaks and localised states included.
+
+        In the complex plane the bins are the cells of the two grids.
 
         Parameters
         ----------
@@ -86,9 +91,9 @@ class Accessor:
         xarray.Dataset
             ``rho``, ``rho_stderr`` and ``samples``.
         """
-        from dcavity.analysis.integrals import histogram
+        from dcavity.analysis.domains import domain_of
 
-        return histogram(self._samples, method=method, continuous=continuous)
+        return domain_of(self._ds).histogram(self._samples, method=method, continuous=continuous)
 
     def count_variance(
         self, start: float, stop: float | None = None, *, method: str = "cavity"
@@ -127,7 +132,7 @@ class Accessor:
         xarray.Dataset
             ``rho``, ``rho_stderr`` and ``samples``.
         """
-        from dcavity.analysis.means import broadened
+        from dcavity.analysis.densities import broadened
 
         return broadened(self._samples, epsilon)
 
@@ -190,7 +195,8 @@ class Accessor:
         """The distance ∫ |ρ − exact| / ∫ exact between the two mean densities.
 
         At ε > 0 the eigenvalues get the same Lorentzian. At ε = 0 their Dirac peaks are left out,
-        and so are the points where a histogram cannot stand for the density's value.
+        and so are the points where a histogram cannot stand for the density's value. In the
+        complex plane, every cell is compared with the histogram of the eigenvalues.
 
         Returns
         -------
@@ -199,20 +205,25 @@ class Accessor:
             its scatter; ``noise_unpaired``, the same had each method drawn its own matrices; and
             ``compared``, the fraction of grid points used. All are NaN with fewer than two samples.
         """
-        from dcavity.analysis.distance import distance
+        from dcavity.analysis.domains import domain_of
 
-        return distance(self._samples)
+        return domain_of(self._ds).distance(self._samples)
 
     def gap_ratio(self, window: float | None = None) -> xr.Dataset:
-        """The mean ratio of the smaller to the larger of two successive gaps, in bins of λ.
+        """The mean ratio of the smaller to the larger of two successive gaps between levels.
 
         It is 0.386 where states are localised, and where they are extended 0.531 for a real matrix
-        or 0.600 for a complex one. It needs ``diagonalize = true``. Degenerate levels are left out.
+        or 0.600 for a complex one. Degenerate levels are left out.
+
+        With ``diagonalize = true`` and a grid, the result lies along ``lam``. Otherwise it comes
+        from the levels that ``eigenstates`` stored, and lies along ``at``. With ``diagonalize``
+        alone, it is the mean over the whole spectrum.
 
         Parameters
         ----------
         window : float, optional
-            The width of the bin around each λ. By default, bins meet halfway between the points.
+            The width of the bin around each λ or ``at``. By default, the bins of a grid meet
+            halfway between its points, and each ``at`` uses all its levels.
 
         Returns
         -------
@@ -223,11 +234,32 @@ class Accessor:
         Warns
         -----
         AccuracyWarning
-            Where several large components mix their levels, which lowers the ratio.
+            Where other components mix their levels with those of the largest, which lowers the
+            ratio, or where most levels are degenerate. A few samples are read at once for this.
         """
-        from dcavity.analysis.means import gap_ratio
+        from dcavity.analysis.gap_ratio import gap_ratio
 
         return gap_ratio(self._samples, window)
+
+    def fractal_dimension(self) -> xr.Dataset:
+        """The fractal dimensions D_q of the eigenstates, from a sweep of ``n``.
+
+        With I_q = Σ |ψ_i|^2q, D_q is the slope of ln ⟨I_q⟩ / (1 − q) against ln N, and D_1 that of
+        the entropy. It is 1 for ergodic states and 0 for localised ones. It needs ``eigenstates``
+        in the experiment. Degenerate levels are left out.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``fractal_dimension`` along ``at`` and ``q``, from a straight line through all sizes,
+            and the number of ``samples`` at all sizes together. ``fractal_slope`` is the slope from
+            each size ``n_lower`` to the next, ``n_upper``, along ``n_between``, their geometric
+            mean. Both have a ``_stderr`` from the scatter between samples. That does not include a
+            drift of the slope with N, so look at ``fractal_slope`` before you trust the fit.
+        """
+        from dcavity.analysis.fractal_dimension import fractal_dimension
+
+        return fractal_dimension(self._samples)
 
     def mobility_edge(self, dimension: str) -> xr.Dataset:
         """Where extended states give way to localised ones, as ``transfer_eigenvalue`` crosses 1.
@@ -278,15 +310,15 @@ class Accessor:
 
         return rebuild(self._ds, sample, parameters)
 
-    def to_csv(self, path: str | os.PathLike[str], name: str = "rho") -> Path:
+    def to_csv(self, path: str | os.PathLike[str], name: str | None = None) -> Path:
         """Write `mean` as a table, with diagonalisation beside it where that was stored.
 
         Parameters
         ----------
         path : path
             A name that ends in ``.csv``.
-        name : str
-            The variable.
+        name : str, optional
+            The variable. By default ``rho``, or without a grid the main thing that is stored.
 
         Returns
         -------
@@ -298,7 +330,7 @@ class Accessor:
 
     def plot(
         self,
-        name: str = "rho",
+        name: str | None = None,
         *,
         ax: Axes | None = None,
         x: str | None = None,
@@ -308,16 +340,18 @@ class Accessor:
     ) -> Axes:
         """Plot the mean with a band of one standard error: a curve for each point of the sweep.
 
-        The store's warnings about these points are written below. ``ln_rho_histogram`` at more
-        than six values of λ is a map, and ``transfer_eigenvalue`` over two dimensions is a phase
-        diagram, unless `x` is given.
+        Below it stand the share of the eigenvalues that a density holds, unless that is about
+        all, and the store's warnings about these points. Dirac peaks get an axis on the right.
+        Unless `x` is given, three variables are drawn as maps: ``rho`` in the complex plane,
+        ``transfer_eigenvalue`` over two dimensions, and ``ln_rho_histogram`` at more than six λ.
 
         Parameters
         ----------
-        name : str
-            The variable.
+        name : str, optional
+            The variable. By default ``rho``, or without a grid the main thing that is stored.
         ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new pyplot figure.
+            Where to draw. By default, on a new pyplot figure. Several calls on one Axes get
+            different colours, and are labelled by what differs between them.
         x : str, optional
             The horizontal dimension. By default λ, or else the variable's own or a swept one.
         log : bool
@@ -336,17 +370,18 @@ class Accessor:
         from dcavity.output.figures import draw_panel
         from dcavity.output.style import pyplot_figure
 
-        options = {"x": x, "log": log, "exact": exact, "laws": laws}
+        options: dict[str, Any] = {"x": x, "log": log, "exact": exact, "laws": laws}
         if ax is None:
             with pyplot_figure() as figure:
-                draw_panel(ax := figure.add_subplot(), self._samples, name, **options)
+                ax = figure.add_subplot()
+                draw_panel(ax, self._samples, name, may_grow=True, **options)
         else:
             draw_panel(ax, self._samples, name, **options)
         return ax
 
     def facets(
         self,
-        name: str = "rho",
+        name: str | None = None,
         *,
         by: str | Sequence[str] | None = None,
         x: str | None = None,

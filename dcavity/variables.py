@@ -57,7 +57,11 @@ class Look:
     from_zero: bool = False  # it is never negative, so its axis and its error bands end at 0
     is_signed: bool = False  # so it has no logarithmic axis
     has_spikes: bool = False  # beside a Dirac peak it may be tall enough to flatten the rest
+    has_noise_floor: bool = False  # outside the spectrum it is zero within the solver's tolerance
     levels: tuple[Level, ...] = ()
+    pooled: str = ""  # a dimension that a figure averages over, as well as over the samples
+    is_in_overview: bool = False  # it has a panel in the figure of `infinite_size_density`
+    priority: int = 0  # of a result without a density, the variable with the highest is drawn
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,10 @@ class Variable:
         variable or parameter that has the same.
     has_mean
         False if it describes single samples, and cannot be averaged.
+    has_shared_error
+        Whether a sample's own error is a bias that all samples share, so that no mean lowers it.
+    is_from_eigenvalues
+        Whether stored eigenvalues give it too, so that figures and tables can compare the two.
     is_blank_at_fill
         Whether an integer at its fill value stands for NaN in a sample that is done.
     doubts
@@ -102,6 +110,8 @@ class Variable:
     fill: float = field(default=math.nan, compare=False)
     is_optional: bool = field(default=False, compare=False)
     has_mean: bool = field(default=True, compare=False)
+    has_shared_error: bool = field(default=False, compare=False)
+    is_from_eigenvalues: bool = field(default=False, compare=False)
     is_blank_at_fill: bool = field(default=False, compare=False)
     doubts: tuple[str, ...] = field(default=(), compare=False)
     look: Look = field(default=Look(), compare=False)
@@ -149,7 +159,7 @@ class Variable:
 
 _UNSETTLED = ("few_members", "drifting")
 _curve = partial(Variable, dims=("lam",), source=Option.GRID, doubts=_UNSETTLED)
-_of_resolvent = partial(_curve, needs=Option.RESOLVENT)
+_of_resolvent = partial(_curve, needs=Option.RESOLVENT, is_from_eigenvalues=True)
 _of_localization = partial(_curve, needs=Option.LOCALIZATION)
 _of_population = partial(_of_localization, kinds=(POPULATION,))
 _of_nodes = partial(_curve, dims=("node", "lam"), needs=Option.LOCAL)
@@ -162,6 +172,8 @@ _in_plane = partial(Variable, kinds=(PLANE,), doubts=_NOT_NORMAL)
 _in_cells = partial(_in_plane, dims=("lam_imag", "lam"), source=Option.GRID)
 _complex = partial(_in_plane, dims=("index",), source=Option.DIAGONALIZE)
 _rightmost = partial(_extreme, kinds=(PLANE,), doubts=("extremes", *_NOT_NORMAL))
+_fractal = partial(_of_states, dims=("at", "q"), kinds=())
+_of_dimension = partial(Look, levels=(Level(0, ":", "localised"), Level(1, "--", "ergodic")))
 _ALL_KINDS = (MATRIX, POPULATION, PLANE)
 _density = partial(Look, from_zero=True, has_spikes=True)
 _FLAG: dict[str, Any] = {"dtype": "bool", "fill": False}
@@ -169,19 +181,24 @@ _CHOICE: dict[str, Any] = {"meaning": "the method that auto chose", "needs": Opt
 _CHOICE |= {"dtype": "int8", "fill": -1, "has_mean": False}
 
 _RHO = _curve(
-    "rho", "spectral density", doubts=(*_UNSETTLED, "localized"), look=_density(r"$\rho(\lambda)$")
+    "rho",
+    "spectral density",
+    doubts=(*_UNSETTLED, "localized"),
+    is_from_eigenvalues=True,
+    look=_density(r"$\rho(\lambda)$", has_noise_floor=True, is_in_overview=True),
 )
 _GROWTH = _of_population(
     "growth",
     "growth rate of small imaginary parts",
     doubts=("growth",),
-    look=Look("growth rate", is_signed=True, levels=(Level(0),)),
+    has_shared_error=True,
+    look=Look("growth rate", is_signed=True, levels=(Level(0),), is_in_overview=True),
 )
 _TRANSFER = _of_population(
     "transfer_eigenvalue",
     "transfer eigenvalue",
     doubts=("unresolved", "no_states"),
-    look=Look(r"transfer eigenvalue $\Lambda$", levels=(Level(1),)),
+    look=Look(r"transfer eigenvalue $\Lambda$", levels=(Level(1),), is_in_overview=True),
 )
 
 _ROWS = (
@@ -191,7 +208,13 @@ _ROWS = (
     _of_nodes("green_real_local", "real part of the diagonal of the resolvent"),
     _curve("converged", "whether the point was solved", **_FLAG),
     _curve("sweeps", "cavity sweeps or Lanczos steps", dtype="int32", fill=0),
-    Variable("eigenvalues", "eigenvalues in ascending order", ("index",), Option.DIAGONALIZE),
+    Variable(
+        "eigenvalues",
+        "eigenvalues in ascending order",
+        ("index",),
+        Option.DIAGONALIZE,
+        look=Look(priority=1),
+    ),
     Variable(
         "other_components",
         "fraction of the nodes in large components beside the largest",
@@ -205,10 +228,10 @@ _ROWS = (
         ("peak",),
         Option.PEAKS,
         doubts=("peaks",),
-        look=Look("weight of the Dirac peak", from_zero=True),
+        look=Look("weight of the Dirac peak", from_zero=True, priority=2),
     ),
     _extreme("lowest", "lowest eigenvalues", look=Look("lowest eigenvalues")),
-    _extreme("highest", "highest eigenvalues", look=Look("highest eigenvalues")),
+    _extreme("highest", "highest eigenvalues", look=Look("highest eigenvalues", priority=3)),
     _extreme(
         "lowest_ipr", "IPR of the lowest eigenvectors", look=Look("IPR of the lowest eigenvectors")
     ),
@@ -231,13 +254,15 @@ _ROWS = (
         look=Look(r"fraction of the eigenvalues below $\lambda$", from_zero=True),
     ),
     _of_localization(
-        "rho_typical", "typical density", look=_density(r"$\rho_\mathrm{typ}(\lambda)$")
+        "rho_typical",
+        "typical density",
+        look=_density(r"$\rho_\mathrm{typ}(\lambda)$", is_in_overview=True),
     ),
     _of_localization(
         "ipr",
         "inverse participation ratio",
         doubts=(*_UNSETTLED, "level_spacing"),
-        look=_density("inverse participation ratio"),
+        look=_density("inverse participation ratio", is_in_overview=True),
     ),
     _of_localization(
         "ipr_void",
@@ -249,7 +274,7 @@ _ROWS = (
         "rho_by_degree",
         "density on the nodes of each degree",
         dims=("degree", "lam"),
-        look=_density(r"$\rho_k(\lambda)$"),
+        look=_density(r"$\rho_k(\lambda)$", has_noise_floor=True),
     ),
     _of_localization(
         "ln_rho_histogram",
@@ -281,24 +306,27 @@ _ROWS = (
         "vector_moment",
         "sum of |ψ_i|^2q over the nodes",
         dims=("at", "state", "q"),
-        look=Look(r"$\sum_i |\psi_i|^{2q}$", from_zero=True),
+        look=Look(r"$\sum_i |\psi_i|^{2q}$", from_zero=True, pooled="state"),
     ),
     _of_states(
         "vector_entropy",
         "entropy of the eigenvector",
-        look=Look("entropy of the eigenvector", from_zero=True),
+        look=Look("entropy of the eigenvector", from_zero=True, pooled="state"),
     ),
     _in_cells(
         "rho",
         "fraction of the eigenvalues in a cell, over its area",
+        is_from_eigenvalues=True,
         look=Look(r"$\rho(\lambda)$", from_zero=True),
     ),
     _in_cells("converged", "whether the cell was solved", **_FLAG),
     _in_cells("sweeps", "cavity sweeps", dtype="int32", fill=0),
     _in_cells("solved_by", **_CHOICE),
-    _complex("eigenvalues", "real parts of the eigenvalues, in ascending order"),
+    _complex(
+        "eigenvalues", "real parts of the eigenvalues, in ascending order", look=Look(priority=1)
+    ),
     _complex("eigenvalues_imag", "imaginary parts of the eigenvalues"),
-    _rightmost("rightmost", "largest real parts", look=Look("largest real part")),
+    _rightmost("rightmost", "largest real parts", look=Look("largest real part", priority=3)),
     _rightmost(
         "rightmost_imag",
         "imaginary parts of the rightmost eigenvalues",
@@ -308,13 +336,22 @@ _ROWS = (
         "fingerprint", "checksum of the sample's matrix", kinds=_ALL_KINDS, dtype="int64", fill=-1
     ),
     Variable("done", "whether the sample is stored", kinds=_ALL_KINDS, **_FLAG),
+    _fractal(
+        "fractal_dimension", "fractal dimension", look=_of_dimension("fractal dimension $D_q$")
+    ),
+    _fractal(
+        "fractal_slope",
+        "fractal dimension between two sizes",
+        dims=("at", "q", "n_between"),
+        look=_of_dimension("$D_q$ between two sizes"),
+    ),
     Variable(
         "gap_ratio",
         "mean ratio of successive gaps",
         ("lam",),
         Option.DIAGONALIZE,
         kinds=(),
-        doubts=("components",),
+        doubts=("components", "degenerate"),
         # Atas, Bogomolny, Giraud and Roux, Phys. Rev. Lett. 110, 084101 (2013)
         look=Look(
             r"gap ratio $\langle r \rangle$",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import running
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
@@ -36,6 +37,11 @@ def plotted(ds, *arguments, **options):
 
 def lines(ax):
     return {line.get_label(): line for line in ax.get_lines()}
+
+
+def words(figure):
+    """All the text on a figure, in one line."""
+    return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
 
 
 def command(*words):

@@ -40,7 +40,7 @@ def edges_around(points: np.ndarray) -> np.ndarray:
 
 def bins_of(ds: xr.Dataset) -> np.ndarray:
     """The left and the right edges of the selected points' bins in the experiment's whole grid."""
-    grid, lam = experiment_of(ds).lam, np.atleast_1d(coordinate(ds, "lam").values)
+    lam, grid = np.atleast_1d(coordinate(ds, "lam").values), experiment_of(ds).lam
     if grid.size < 2:
         raise InputError("a grid of one point has no bins")
     edges = edges_around(grid)

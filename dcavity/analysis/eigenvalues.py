@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -54,20 +55,8 @@ def count_on(spectrum: np.ndarray, lam: np.ndarray) -> np.ndarray:
     return count_up_to(spectrum, lam) - spectrum.searchsorted(lam - rounding(spectrum))
 
 
-def sum_gap_ratios(
-    spectrum: np.ndarray, _: np.ndarray, *, edges: np.ndarray, power: int
-) -> np.ndarray:
-    """Over the levels between the ``edges``, the sum of (smaller gap / larger gap) ** `power`."""
-    apart = np.diff(spectrum, prepend=-np.inf, append=np.inf) > rounding(spectrum)
-    levels = spectrum[apart[:-1] & apart[1:]]
-    gaps = np.diff(levels)
-    ratios = np.minimum(gaps[:-1], gaps[1:]) / np.maximum(gaps[:-1], gaps[1:])
-    below = np.append(0, np.cumsum(ratios**power))[levels[1:-1].searchsorted(edges)]
-    return below[1] - below[0]
-
-
 # What one eigenvalue at the distance x = λ − λ_k adds to each variable of the resolvent.
-TERMS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
+_TERMS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
     "green_real": lambda x, epsilon: x / (x**2 + epsilon**2),
     "log_det": lambda x, epsilon: np.log(np.hypot(x, epsilon)),
     "integrated": lambda x, epsilon: np.arctan2(epsilon, -x) / np.pi,
@@ -75,12 +64,12 @@ TERMS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
 
 
 def of_resolvent(spectrum: np.ndarray, lam: np.ndarray, epsilon: float, *, name: str) -> np.ndarray:
-    """One of the variables in `TERMS`. At ε = 0 the other two have poles, and are NaN."""
+    """A variable of the resolvent. At ε = 0 all but `integrated` have poles, and are NaN."""
     if not epsilon:
         return fraction_up_to(spectrum, lam) if name == "integrated" else np.full(lam.size, np.nan)
     parts = np.array_split(lam, 1 + lam.size * spectrum.size // 2**16)
     return np.concatenate(
-        [TERMS[name](part[:, None] - spectrum, epsilon).mean(1) for part in parts]
+        [_TERMS[name](part[:, None] - spectrum, epsilon).mean(1) for part in parts]
     )
 
 
@@ -102,7 +91,7 @@ def curves(
 def remove_peaks(pool: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Move to infinity each eigenvalue that occurs twice, in one sample or in two.
 
-    Such eigenvalues make up the Dirac peaks. At infinity they fall in no bin, yet still count
+    Eigenvalues that recur make up the Dirac peaks. At infinity they fall in no bin, yet still count
     towards the size of their matrix. A bootstrap's repeats, known by their `numbers`, count once.
     """
     seen: dict[tuple[float, bytes], int] = {}
@@ -117,15 +106,22 @@ def remove_peaks(pool: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.where(recurring, np.inf, pool)[originals]
 
 
-def spectra(ds: xr.Dataset) -> xr.DataArray:
+def spectra(ds: xr.Dataset, name: str = "eigenvalues") -> xr.DataArray:
     """The eigenvalues of the finished samples, each spectrum within one chunk."""
-    eigenvalues = finished(ds, "eigenvalues")
+    eigenvalues = finished(ds, name)
     ensemble = experiment_of(ds).ensemble
     sizes = np.ravel(1 if ensemble.kind == "custom" else ensemble.parameters()["n"])
     if eigenvalues.sizes.get("index", 0) < sizes[sizes < np.inf].max():
         raise InputError("a density needs all of a sample's eigenvalues: do not select on 'index'")
     eigenvalues = eigenvalues.drop_vars("epsilon", errors="ignore")
     return eigenvalues.chunk(index=-1) if eigenvalues.chunks else eigenvalues
+
+
+def pool_length(ds: xr.Dataset) -> int:
+    """The most samples whose eigenvalues and densities are held in memory at once."""
+    experiment = experiment_of(ds)
+    points = experiment.lam.size * max(experiment.lam_imag.size, 1)
+    return max(1, _POOL // max(ds.sizes["index"], points))
 
 
 def pooled(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
@@ -136,9 +132,8 @@ def pooled(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
     samples = values.sizes["sample"]
     if not samples:
         raise InputError("no sample is selected")
-    longest = max(1, _POOL // max(ds.sizes["index"], experiment_of(ds).lam.size))
-    pools = -(-samples // longest)
-    length = -(-samples // pools)
+    pools = math.ceil(samples / pool_length(ds))
+    length = math.ceil(samples / pools)
     values = values.drop_vars([k for k, label in values.coords.items() if "sample" in label.dims])
     if pools * length > samples:
         values = values.pad(sample=(0, pools * length - samples))
@@ -150,7 +145,7 @@ def pooled(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
 def each_spectrum(
     curve: Curve, along: xr.DataArray, eigenvalues: xr.DataArray, *settings: xr.DataArray | float
 ) -> xr.DataArray:
-    """`curves` chunk by chunk, with ``index`` replaced by the coordinate ``along``."""
+    """A curve for each sample, computed chunk by chunk, at the points of the coordinate `along`."""
     points, dim = np.atleast_1d(along.values), str(along.name)
     values = xr.apply_ufunc(
         partial(curves, curve, points),
@@ -167,7 +162,7 @@ def each_spectrum(
 
 
 def continuous_spectra(ds: xr.Dataset) -> xr.DataArray:
-    """`spectra` after `remove_peaks`, in pools."""
+    """The eigenvalues in pools of samples, with the Dirac peaks moved to infinity."""
     eigenvalues = spectra(ds)
     return xr.apply_ufunc(
         remove_peaks,

@@ -8,10 +8,17 @@ import numpy as np
 import xarray as xr
 from scipy.integrate import cumulative_trapezoid
 
-from dcavity.analysis import means
+from dcavity.analysis import densities
+from dcavity.analysis.averages import (
+    average,
+    deviations_of,
+    make_room,
+    moments_over,
+    results,
+    summary,
+)
 from dcavity.analysis.bins import halfway, is_logarithmic
 from dcavity.analysis.eigenvalues import count_up_to, each_spectrum, fraction_up_to, spectra
-from dcavity.analysis.means import average, make_room, results
 from dcavity.analysis.stored import (
     ascending,
     asks_for_exact,
@@ -20,6 +27,7 @@ from dcavity.analysis.stored import (
     holds,
     kinds_in,
     methods_used,
+    require_real_axis,
     select,
 )
 from dcavity.errors import InputError
@@ -35,6 +43,7 @@ _ON_GRID = (
 
 def cumulative(ds: xr.Dataset, *, method: str, add_peaks: bool) -> xr.Dataset:
     """The mean weight up to each λ."""
+    require_real_axis(ds, "cumulative")
     lam = coordinate(ds, "lam")
 
     def integral(rho: np.ndarray, peaks: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -54,6 +63,7 @@ def cumulative(ds: xr.Dataset, *, method: str, add_peaks: bool) -> xr.Dataset:
 
 def moments(ds: xr.Dataset, orders: Sequence[int], *, method: str, add_peaks: bool) -> xr.Dataset:
     """The mean of ∫ λᵏ ρ(λ) dλ for each order k."""
+    require_real_axis(ds, "moments")
     k = np.atleast_1d(orders)
     if k.ndim > 1 or k.dtype.kind not in "iu" or (k < 0).any():
         raise InputError(f"orders must be whole numbers, zero or above, not {orders!r}")
@@ -77,7 +87,9 @@ def moments(ds: xr.Dataset, orders: Sequence[int], *, method: str, add_peaks: bo
 
 
 def _is_exact(ds: xr.Dataset, method: str, add_peaks: bool) -> bool:
-    if (exact := asks_for_exact(ds, method)) and add_peaks:
+    """Whether `method` asks for the eigenvalues, which cannot go with `add_peaks`."""
+    exact = asks_for_exact(ds, method)
+    if exact and add_peaks:
         raise InputError("add_peaks is for method='cavity': the eigenvalues include the peaks")
     return exact
 
@@ -85,7 +97,10 @@ def _is_exact(ds: xr.Dataset, method: str, add_peaks: bool) -> bool:
 def _integrate(
     ds: xr.Dataset, integral: Callable[..., np.ndarray], along: xr.DataArray, add_peaks: bool
 ) -> tuple[xr.DataArray, str]:
-    """``integral(rho, peak positions, peak weights)`` of each sample with no gap, and its scope."""
+    """Each sample's ``integral(rho, peak positions, peak weights)``, and a text on what it covers.
+
+    The integral is NaN for a sample that has not converged at every point.
+    """
     ascending(ds, "an integral")
     rho, dim = finished(ds, "rho"), str(along.name)
     weights, peaks = xr.DataArray([0.0], dims="peak"), np.zeros(1)
@@ -126,7 +141,7 @@ def histogram(ds: xr.Dataset, *, method: str, continuous: bool) -> xr.Dataset:
             "there are no eigenvalues, which 'diagonalize' stores. "
             "histogram(method='cavity') counts the states without them."
         )
-    return means.histogram(ds, continuous=continuous)
+    return densities.histogram(ds, continuous=continuous)
 
 
 def between_points(ds: xr.Dataset) -> xr.Dataset:
@@ -135,28 +150,32 @@ def between_points(ds: xr.Dataset) -> xr.Dataset:
     centres = halfway(lam, logarithmic=is_logarithmic(lam))
     density = below.diff("lam").assign_coords(lam=centres) / xr.DataArray(np.diff(lam), dims="lam")
     edges = {"lam_left": ("lam", lam[:-1]), "lam_right": ("lam", lam[1:])}
-    return make_room(average(density, "rho"), edges).assign_coords(edges)
+    found = make_room(average(density, "rho"), edges).assign_coords(edges)
+    found["rho"].attrs[densities.LACKS] = "beyond the grid"
+    return found
 
 
 def count_variance(ds: xr.Dataset, start: float, stop: float | None, *, method: str) -> xr.Dataset:
     """The mean and the variance over samples of the number of eigenvalues in (start, stop]."""
+    require_real_axis(ds, "count_variance")
     for name, end in (("start", start), ("stop", start if stop is None else stop)):
         if not (is_real(end) and np.isfinite(end)):
             raise InputError(f"{name} must be one finite number, not {end!r}")
     if stop is not None and stop <= start:
         raise InputError(f"start = {float(start):g} must be less than stop = {float(stop):g}")
-    counts = (_counted if asks_for_exact(ds, method) else _integrated)(ds, float(start), stop)
-    mean = average(counts, "count")
-    counts = make_room(counts, map(str, mean.data_vars))
-    # Powers of the counts themselves would cancel all digits of a large matrix's fourth moment.
-    squares = (counts - mean["count"]) ** 2
+    count = _counted if asks_for_exact(ds, method) else _integrated
+    merged = moments_over(count(ds, float(start), stop), order=4)
+    merged = make_room(merged, ["count", "count_stderr", "samples"])
+    mean = summary(merged, "count")
     n = mean["samples"].where(mean["samples"] > 1)
-    variance, fourth = squares.sum("sample") / (n - 1), (squares**2).sum("sample") / n
+    variance, fourth = deviations_of(merged) / (n - 1), deviations_of(merged, 4) / n
     error = np.sqrt((fourth - variance**2 * (n - 3) / (n - 1)).clip(0) / n.where(n > 3))
     return results({**mean.data_vars, "count_variance": variance, "count_variance_stderr": error})
 
 
 def _counted(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
+    """Each sample's number of stored eigenvalues in (start, stop]."""
+
     def between(eigenvalues: np.ndarray, stops: np.ndarray) -> np.ndarray:
         return count_up_to(eigenvalues, stops) - count_up_to(eigenvalues, start)
 
@@ -165,8 +184,10 @@ def _counted(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
 
 
 def _integrated(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArray:
+    """Each sample's number of eigenvalues in (start, stop], from `integrated`."""
     if not any(kind.has_matrix for kind in kinds_in(ds)):
         raise InputError("at n = inf there is no number of eigenvalues: use cumulative()")
+    coordinate(ds, "lam")  # this refuses a store without a grid
     first = select(ds, {"lam": start})
     below = finished(first, "integrated").drop_vars("lam")
     if "lanczos" in methods_used(ds):
@@ -179,6 +200,7 @@ def _integrated(ds: xr.Dataset, start: float, stop: float | None) -> xr.DataArra
 
 
 def _beyond(ds: xr.Dataset, start: float) -> xr.Dataset:
+    """The selection of the points above `start`."""
     lam = coordinate(ds, "lam").values
     # An even grid holds a round number only within rounding.
     beyond = lam > start + 1e-9 * np.diff(np.unique(lam)).min(initial=1)

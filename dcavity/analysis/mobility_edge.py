@@ -11,7 +11,14 @@ from scipy.interpolate import KroghInterpolator, PchipInterpolator
 from scipy.optimize import brentq
 
 from dcavity.analysis import means
-from dcavity.analysis.stored import findings_about, finished, has_samples, holds, kinds_in
+from dcavity.analysis.stored import (
+    findings_about,
+    finished,
+    has_samples,
+    holds,
+    kinds_in,
+    require_real_axis,
+)
 from dcavity.diagnostics import findings
 from dcavity.errors import InputError
 from dcavity.results import variable_of
@@ -21,9 +28,11 @@ TRANSFER = "transfer_eigenvalue"
 
 
 class _Crossing(NamedTuple):
+    """An edge with its standard error, or the reason that there is none."""
+
     at: float = np.nan
     error: float = np.nan
-    reason: str = ""  # why it is NaN
+    reason: str = ""
 
 
 def transfer_eigenvalue(ds: xr.Dataset) -> xr.Dataset:
@@ -45,6 +54,7 @@ def transfer_eigenvalue(ds: xr.Dataset) -> xr.Dataset:
 
 def mobility_edge(ds: xr.Dataset, dimension: str) -> xr.Dataset:
     """Every crossing along `dimension` in ascending order, at each point of the others."""
+    require_real_axis(ds, "mobility_edge")
     transfer = transfer_eigenvalue(ds)
     dims = list(map(str, transfer[TRANSFER].dims))
     if dimension not in dims:
@@ -79,28 +89,47 @@ def mobility_edge(ds: xr.Dataset, dimension: str) -> xr.Dataset:
 def _crossings(
     x: np.ndarray, value: np.ndarray, error: np.ndarray, has_states: np.ndarray
 ) -> list[_Crossing]:
-    """Those along one line of the grid, or else the reason that there is none."""
+    """The crossings along one line of the grid, or else the reason that there is none."""
     known = ~np.isnan(value)
     x, value, error, has_states = x[known], value[known], error[known], has_states[known]
     if not x.size:
-        return [_Crossing(reason="no population is done")]
+        return [_Crossing(reason="Λ is NaN at every point, as when no population is done")]
     if not has_states.any():
         return [_Crossing(reason="there are no states on the grid")]
     extended, found = value > 1, []
+    one_side = _one_side(x[has_states], value[has_states], error[has_states])
     for k in np.flatnonzero(extended[:-1] != extended[1:]).tolist():
         if has_states[k] and has_states[k + 1]:
             found.append(_interpolate(x, value, error, k))
         elif has_states[k] or has_states[k + 1]:
-            between = f"Λ crosses 1 between {x[k]:.6g} and {x[k + 1]:.6g}"
             empty = x[k + 1] if has_states[k] else x[k]
-            reason = f"{between}, but there are no states at {empty:.6g}. A finer grid may tell"
-            found.append(_Crossing(reason=reason))
+            reason = (
+                f"Λ crosses 1 between {x[k]:.6g} and {x[k + 1]:.6g}, but there are no states at "
+                f"{empty:.6g}. The spectrum ends within that step, and only a finer grid can tell "
+                "whether an edge comes first"
+            )
+            found.append(_Crossing(reason=f"{one_side}. {reason}" if one_side else reason))
     if found:
         return found
-    if len(set(extended[has_states])) > 1:
+    if not one_side:
         return [_Crossing(reason="Λ crosses 1 only where there are no states")]
-    phase = "extended" if extended[has_states][0] else "localised"
-    return [_Crossing(reason=f"no crossing: all states on the grid are {phase}")]
+    if not (has_states[0] or has_states[-1]):
+        return [_Crossing(reason=f"{one_side}, and there are none at its ends")]
+    return [_Crossing(reason=f"{one_side}. Any edge lies outside this range")]
+
+
+def _one_side(x: np.ndarray, value: np.ndarray, error: np.ndarray) -> str:
+    """Say that these points, which have states, are all in one phase. Nothing if they are not."""
+    extended = value > 1
+    if extended.any() and not extended.all():
+        return ""
+    phase = "extended" if extended[0] else "localised"
+    span = f"at {x[0]:.6g}" if x.size == 1 else f"from {x[0]:.6g} to {x[-1]:.6g}"
+    words = f"no crossing: all states on the grid are {phase}, {span}"
+    is_close = abs(value - 1) < 2 * error
+    if is_close.any():
+        words += f", though at {x[is_close][0]:.6g} Λ is within two errors of 1"
+    return words
 
 
 def _interpolate(x: np.ndarray, value: np.ndarray, error: np.ndarray, k: int) -> _Crossing:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,7 @@ from dcavity.sample import KINDS, SHOWN_DOUBTS, SampleKind, fingerprint, kind_of
 from dcavity.settings import plain, suggest
 from dcavity.solvers.methods import METHODS
 from dcavity.store.schema import FORMAT_VERSION
-from dcavity.variables import variable_named
+from dcavity.variables import PLANE, Variable, variable_named
 
 if TYPE_CHECKING:
     import scipy.sparse as sp
@@ -35,7 +36,12 @@ def experiment_of(ds: xr.Dataset) -> Experiment:
         )
     if ds.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
         raise InputError("the store has a newer format than this dcavity reads. Upgrade dcavity.")
-    return load_experiment(json.loads(ds.attrs["experiment"]))
+    return _parsed_experiment(ds.attrs["experiment"])
+
+
+@lru_cache(maxsize=16)
+def _parsed_experiment(text: str) -> Experiment:
+    return load_experiment(json.loads(text))
 
 
 def has_samples(ds: xr.Dataset) -> bool:
@@ -57,14 +63,54 @@ def kinds_in(ds: xr.Dataset) -> list[type[SampleKind]]:
     return [kind for name, kind in KINDS.items() if name in names]
 
 
+def has_matrix(ds: xr.Dataset) -> xr.DataArray:
+    """At each selected size of a store, whether a sample is a matrix and not a population."""
+    kinds = kinds_in(ds)
+    if len(kinds) == 1 or "n" not in ds.coords:
+        return xr.DataArray(all(kind.has_matrix for kind in kinds))
+    experiment, n = experiment_of(ds), ds["n"].reset_coords(drop=True)
+    flags = [KINDS[experiment.kind_at(size)].has_matrix for size in np.ravel(n.values).tolist()]
+    return n.copy(data=np.reshape(flags, n.shape))
+
+
+def is_in_plane(ds: xr.Dataset) -> bool:
+    """Whether the eigenvalues of this result are complex."""
+    if "experiment" in ds.attrs:
+        return PLANE in experiment_of(ds).kinds
+    return PLANE in variable_of(ds, "rho").kinds
+
+
+def require_real_axis(ds: xr.Dataset, analysis: str) -> None:
+    """Refuse an analysis that needs the eigenvalues to be real."""
+    if is_in_plane(ds):
+        raise InputError(
+            f"{analysis} needs real eigenvalues, and has no meaning in the complex plane. There, "
+            "use mean, histogram, distance, plot or to_csv."
+        )
+
+
 def finished(ds: xr.Dataset, name: str) -> xr.DataArray:
-    """One of the package's own variables, as `where_done` gives it."""
+    """One of the package's variables with NaN for unfinished samples, or else what it needs."""
     experiment, row = experiment_of(ds), variable_named(name)
     if row and row.kinds and not holds(ds, name) and name not in experiment.variables:
-        lacking = [repr(str(option)) for option in sorted(row.options - experiment.options)]
-        lacks = " and ".join(lacking) or "n = inf"
-        raise InputError(f"there is no {name}: the experiment was run without {lacks}")
+        raise InputError(f"there is no {name}: {_why_absent(ds, row)}")
     return where_done(ds, name)
+
+
+def _why_absent(ds: xr.Dataset, row: Variable) -> str:
+    """The reason that a store lacks a variable, and what it holds in its place."""
+    experiment = experiment_of(ds)
+    lacking = " and ".join(repr(str(each)) for each in sorted(row.options - experiment.options))
+    if is_in_plane(ds) and PLANE not in variable_of(ds, row.name).kinds:
+        reason = "it has no meaning in the complex plane"
+    elif row.kinds == (PLANE,) and not is_in_plane(ds):
+        reason = "it belongs to the complex plane, and these eigenvalues are real"
+    else:
+        reason = f"the experiment was run without {lacking or 'n = inf'}"
+    if experiment.grid is None:
+        held = [name for name in map(str, ds) if name not in ("done", "fingerprint")]
+        reason += f". The store holds {', '.join(held)}"
+    return reason
 
 
 def where_done(ds: xr.Dataset, name: str) -> xr.DataArray:
@@ -102,8 +148,10 @@ def sample_numbers(values: xr.DataArray) -> xr.DataArray:
 
 
 def warn_of_copies(ds: xr.Dataset) -> None:
-    """Warn if there are more samples than the run had and one occurs twice, unless the run's own
-    samples repeat too, as on a clean lattice. A bootstrap is no longer than its run, and passes.
+    """Warn if samples were joined to copies of themselves, which would shrink the errors.
+
+    The sign is a sample that occurs twice among more samples than the run had. So a bootstrap,
+    which is no longer than its run, passes. So does a run whose own samples are all alike.
     """
     if "fingerprint" not in ds or "sample" not in ds.dims or ds["sample"].ndim > 1:
         return
@@ -146,9 +194,15 @@ def findings_about(ds: xr.Dataset, name: str) -> list[findings.Finding]:
     return findings.concerning(doubts, row, ds.coords)
 
 
-def coordinate(ds: xr.Dataset | xr.DataArray, name: str) -> xr.DataArray:
+def coordinate(ds: xr.Dataset, name: str) -> xr.DataArray:
     """A coordinate that a selection with ``drop=True`` may have removed."""
     if name not in ds.coords:
+        if (
+            name in ("lam", "lam_imag", "epsilon")
+            and has_samples(ds)
+            and not experiment_of(ds).grid
+        ):
+            raise InputError("this needs a grid of λ, and the experiment was run without 'grid'")
         raise InputError(f"the coordinate {name!r} was dropped. Select without drop=True.")
     return ds.coords[name]
 
@@ -167,7 +221,8 @@ def methods_used(ds: xr.Dataset) -> list[str]:
     used = [kind.method(experiment) for kind in kinds_in(ds)]
     if used[:1] == ["auto"] and "solved_by" in ds:
         choices = finished(ds, "solved_by")
-        choices = choices.isel(lam=slice(1), missing_dims="ignore")  # it is the same at every λ
+        # The choice is the same at every λ.
+        choices = choices.isel(lam=slice(1), lam_imag=slice(1), missing_dims="ignore")
         used[:1] = [METHODS[int(k)] for k in np.unique(choices) if k >= 0] or ["auto"]
     return used
 
@@ -210,6 +265,7 @@ def selections(ds: xr.Dataset, dims: Sequence[str]) -> Iterator[xr.Dataset]:
 
 
 def _position(name: str, values: np.ndarray, label: Any) -> int:
+    """Where a label is among the values of a coordinate. A miss lists the nearest twelve."""
     known, near = values.tolist(), slice(12)
     if values.dtype.kind == "f" and values.size and isinstance(label, Real):
         known = [float(f"{value:.6g}") for value in known]  # as figures and this message print them
@@ -220,7 +276,8 @@ def _position(name: str, values: np.ndarray, label: Any) -> int:
         step = np.diff(np.unique(values)).min(initial=1)
         if wanted == known[nearest] or np.isclose(values[nearest], wanted, 1e-12, 1e-9 * step):
             return nearest
-        near = slice(start := max(0, min(nearest - 6, values.size - 12)), start + 12)
+        start = max(0, min(nearest - 6, values.size - 12))
+        near = slice(start, start + 12)
     else:
         for position, value in enumerate(known):
             if value == label or parsed(value) == parsed(plain(label)):
@@ -278,7 +335,7 @@ def rebuild(ds: xr.Dataset, sample: int | None, parameters: Mapping[str, Any]) -
 
 
 def _select_sample(ds: xr.Dataset, sample: int) -> xr.Dataset:
-    """The sample of this number, which a bootstrap can hold many times and in many rows."""
+    """The sample with this number. A bootstrap can hold it many times, and in many rows."""
     labels = coordinate(ds, "sample")
     label = labels.values.flat[_position("sample", labels.values.ravel(), sample)]
     places = np.argwhere(labels.values == label)

@@ -21,7 +21,8 @@ Stores = Annotated[
 ]
 _VARIABLES = (
     "Any variable of the store, such as rho, integrated, ipr, highest or one that you measured; or "
-    "gap_ratio."
+    "gap_ratio, fractal_dimension or fractal_slope. By default the density rho, or without a grid "
+    "the main thing that the store holds."
 )
 Select = Annotated[
     list[str] | None,
@@ -40,8 +41,8 @@ def plot(
         str | None,
         typer.Option(
             metavar="NAME",
-            help=f"{_VARIABLES} By default the density rho, or the phase diagram if the store has "
-            "transfer_eigenvalue over two dimensions, at n = inf alone.",
+            help=f"{_VARIABLES} A store at n = inf alone that has transfer_eigenvalue over two "
+            "dimensions gives its phase diagram.",
         ),
     ] = None,
     select: Select = None,
@@ -65,14 +66,15 @@ def plot(
     ] = None,
 ) -> None:
     """Draw the mean density of a store, or another variable, with one standard error."""
-    from dcavity.output.figures import draw_facets, main_variable
+    from dcavity.output.figures import draw_facets
     from dcavity.output.files import check_output, save_figure
+    from dcavity.output.plot import main_figure_variable
     from dcavity.output.style import new_figure
 
     check_output(output)
     figure = new_figure()
     ds = _open(stores, select)
-    variable = variable or main_variable(ds)
+    variable = variable or main_figure_variable(ds)
     _print_warnings(ds, variable)
     draw_facets(figure, ds, variable, by=by or None, x=x, log=log, exact=exact, laws=laws)
     console.print(f"Wrote {save_figure(figure, output)}.")
@@ -81,13 +83,15 @@ def plot(
 def export(
     stores: Stores,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="TABLE", help="A .csv file.")],
-    variable: Annotated[str, typer.Option(metavar="NAME", help=_VARIABLES)] = "rho",
+    variable: Annotated[str | None, typer.Option(metavar="NAME", help=_VARIABLES)] = None,
     select: Select = None,
 ) -> None:
     """Write the mean of a variable, its standard error and the number of samples as CSV."""
     from dcavity.output.files import save_mean
+    from dcavity.output.plot import usual_variable
 
     ds = _open(stores, select)
+    variable = variable or usual_variable(ds)
     _print_warnings(ds, variable)
     console.print(f"Wrote {save_mean(ds, variable, output)}.")
 

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 
 from dcavity.errors import DcavityError, InputError
 from dcavity.output.figures import result_figure
+from dcavity.output.plot import usual_variable
 from dcavity.output.style import style
 from dcavity.output.tables import mean_table, result_tables
 
@@ -41,10 +42,10 @@ def save(result: xr.Dataset, path: Path) -> None:
         save_figure(result_figure(result), path)
 
 
-def save_mean(ds: xr.Dataset, name: str, path: str | os.PathLike[str]) -> Path:
+def save_mean(ds: xr.Dataset, name: str | None, path: str | os.PathLike[str]) -> Path:
     """Write the mean of one variable as a CSV table."""
     path = check_output(path, (".csv",))
-    _write_csv([mean_table(ds, name)], path)
+    _write_csv([mean_table(ds, name or usual_variable(ds))], path)
     return path
 
 
@@ -130,6 +131,8 @@ def _escaped(cell: Any) -> Any:
 def _write_store(result: xr.Dataset, path: Path) -> None:
     # Zarr has no settled type for text of a fixed length.
     texts = {name: c.astype(object) for name, c in result.coords.items() if c.dtype.kind == "U"}
+    if "vector" in result and result["vector"].dtype.kind == "c":  # netCDF has no complex type
+        result = result.assign(vector=result["vector"].real, vector_imag=result["vector"].imag)
     result = result.assign_coords(texts).assign_attrs(content=_CONTENT)
     with (
         _naming_failures(path),

@@ -11,13 +11,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dcavity.analysis import means
+from dcavity.analysis import densities, means
 from dcavity.analysis.distance import distance
-from dcavity.analysis.stored import ensemble_of, finished
+from dcavity.analysis.shares import dirac_peaks, share_of
+from dcavity.analysis.stored import ensemble_of, finished, selections
 from dcavity.output.curves import draw_errors, legend_entries
-from dcavity.output.labels import axis_label, title
+from dcavity.output.labels import axis_label, point_label, title, wrapped
+from dcavity.output.notes import write_below_axes
+from dcavity.output.peaks import draw_peaks
 from dcavity.output.references import draw_law, laws_for
-from dcavity.output.style import CAVITY, EXACT, LAW, new_figure, style
+from dcavity.output.style import CAVITY, EXACT, LAW, PEAK, new_figure, style
 
 _PEAKS = {0.0: "0", 1.0: "1", math.sqrt(2): r"\sqrt{2}"}
 
@@ -29,8 +32,18 @@ def paper_figure(preset: str, ds: xr.Dataset) -> Figure:
         ax = figure.add_subplot(xlabel=axis_label("lam"), ylabel=axis_label("rho"))
         FIGURES[preset](ax, ds)
         ax.set_xlim(float(ds["lam"].min()), float(ds["lam"].max()))
-        ax.set_title(title(ds))
+        ax.set_title(wrapped(title(ds), figure.get_figwidth()))
+        write_below_axes(ax, ax.xaxis.label, _shares(ds), [], may_grow=True)
     return figure
+
+
+def _shares(ds: xr.Dataset) -> list[str]:
+    """What share of the eigenvalues the curve holds at each ε, where that is not about all."""
+    dims, lines = ["epsilon"] if "epsilon" in ds.dims else [], []
+    for one in selections(ds, dims):
+        if mass := share_of(one, means.mean(one, "rho")["rho"].compute(), dirac_peaks(one)):
+            lines.append(f"{point_label(one, dims)}: {mass.line}" if dims else mass.line)
+    return lines
 
 
 def agreement_table(results: Mapping[str, xr.Dataset], seconds: Mapping[str, float]) -> str:
@@ -69,7 +82,7 @@ def _gaussian(ax: Axes, ds: xr.Dataset) -> None:
     # The density diverges at zero, so the two central bins hold more than their midpoints show.
     # Finer bins settle it.
     centre = _inset(ax, (0.64, 0.46, 0.34, 0.5), xlim=(-0.12, 0.12), ylim=(0.25, 6), yscale="log")
-    fine = means.histogram(ds.sel(lam=slice(-0.15, 0.15)), continuous=True, finer=5).compute()
+    fine = densities.histogram(ds.sel(lam=slice(-0.15, 0.15)), continuous=True, finer=5).compute()
     centre.step(fine["lam"], fine["rho"], where="mid", color=EXACT, linewidth=1)
     _points(centre, means.mean(ds, "rho").compute(), "o", CAVITY, "", 3.5)
     draw_errors(centre, fine["lam"].values, fine, "rho", EXACT, band=False)
@@ -90,7 +103,7 @@ def _peaks(ax: Axes, ds: xr.Dataset) -> None:
     centre = _inset(ax, (0.59, 0.55, 0.395, 0.42), xlim=(-1.8, 1.8), ylim=(0.1, 10), yscale="log")
     mean = means.mean(ds, "rho").compute()
     sharp, broad = mean.isel(epsilon=0), mean.isel(epsilon=1)
-    exact = means.broadened(ds.isel(epsilon=1), None).compute()
+    exact = densities.broadened(ds.isel(epsilon=1), None).compute()
     epsilon = rf"$\epsilon$ = {float(broad['epsilon']):g}"
     for axes in (ax, centre):
         pale: dict[str, Any] = {"color": EXACT, "linewidth": 2.5, "alpha": 0.45}
@@ -115,12 +128,14 @@ def _peaks(ax: Axes, ds: xr.Dataset) -> None:
 def _compare(axes: list[Axes], ds: xr.Dataset) -> None:
     """The cavity density at ε = 0, the histogram without its Dirac peaks, and the laws."""
     cavity = means.mean(ds, "rho").compute()
-    exact = means.histogram(ds, continuous=True).compute()
+    exact = densities.histogram(ds, continuous=True).compute()
     for ax in axes:
         _points(ax, exact, "s", EXACT, "diagonalisation,\nDirac peaks removed", size=4.5)
         _points(ax, cavity, "o", CAVITY, "cavity", size=2.5)
         for law in laws_for(ensemble_of(ds)):
             draw_law(ax, law, 0.0, np.array(ds["lam"]), LAW)
+    if peaks := dirac_peaks(ds):
+        draw_peaks(axes[0], peaks, ds["lam"].values, PEAK)
 
 
 def _points(ax: Axes, mean: xr.Dataset, marker: str, color: str, label: str, size: float) -> None:

@@ -13,14 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from dcavity import laws
-from dcavity.analysis import means
-from dcavity.analysis.bins import bins_of, is_logarithmic
+from dcavity.analysis import densities, means
+from dcavity.analysis.bins import is_logarithmic
 from dcavity.analysis.integrals import between_points
 from dcavity.analysis.stored import coordinate, ensemble_of, holds
 from dcavity.ensembles import Covariance, Ensemble, Poisson, Regular
 from dcavity.errors import InputError
-from dcavity.output.curves import FEW_CURVES, REFERENCE, bulk_height, compress_beyond, draw_errors
+from dcavity.output.curves import FEW_CURVES, REFERENCE, draw_errors
 from dcavity.output.labels import literal
+from dcavity.output.scales import bulk_height, compress_beyond
 from dcavity.output.style import COLORS, EXACT, LAW
 from dcavity.settings import suggest
 from dcavity.variables import Level
@@ -36,7 +37,7 @@ _LABELS = {
     "marchenko_pastur": "Marchenko–Pastur",
 }
 _NAMED = ("bimodal", "unit", "gaussian")  # the laws know nothing of other weights
-_DENSE = 10  # the connectivity from which a dense limit is drawn unasked
+DENSE = 10  # the connectivity from which a dense limit is drawn unasked
 
 
 def draw_references(
@@ -44,25 +45,32 @@ def draw_references(
     points: list[xr.Dataset],
     name: str,
     colors: list[Any],
+    *,
     exact: bool | None,
     laws: bool | str | Sequence[str] | None,
+    is_alone: bool,
 ) -> float:
     """Draw what belongs beside each curve of a store. Returns the height that it needs."""
-    few, alone, heights = len(points) <= FEW_CURVES, len(points) == 1, [0.0]
-    laws = name == "rho" and (few if laws is None else laws)
+    few, heights = len(points) <= FEW_CURVES, [0.0]
+    if exact is None:
+        exact = few and holds(points[0], "eigenvalues")
+    if laws is None:
+        laws = few
+    if name != "rho":
+        laws = False
     drawn: dict[tuple[Law, float], Line2D] = {}
     for ds, color in zip(points, colors, strict=True):
-        if (few and holds(ds, "eigenvalues")) if exact is None else exact:
-            heights.append(_draw_exact(ax, ds, name, EXACT if alone else color, peaks=alone))
+        if exact:
+            heights.append(_draw_exact(ax, ds, name, EXACT if is_alone else color))
         counted = holds(ds, "integrated") and ds.sizes["lam"] > 1
-        if alone and name == "rho" and counted and not float(coordinate(ds, "epsilon")):
+        if is_alone and name == "rho" and counted and not float(coordinate(ds, "epsilon")):
             heights.append(_draw_all_states(ax, ds))
         for law in laws_for(ensemble_of(ds), laws) if laws else []:
             key = law, float(coordinate(ds, "epsilon"))
             if key in drawn:
                 drawn[key].set_color(LAW)  # it belongs to no one curve
             else:
-                drawn[key] = draw_law(ax, *key, ds["lam"].values, LAW if alone else color)
+                drawn[key] = draw_law(ax, *key, ds["lam"].values, LAW if is_alone else color)
     return max(heights)
 
 
@@ -78,7 +86,7 @@ def draw_local(ax: Axes, result: xr.Dataset) -> None:
         ax.fill_between(lam, low, high, color=COLORS[4], alpha=0.35, linewidth=0, label=label)
 
 
-def draw_extremes(ax: Axes, points: list[xr.Dataset], colors: list[Any]) -> None:
+def draw_extremes(ax: Axes, points: list[xr.Dataset], colors: list[Any], *, is_alone: bool) -> None:
     """Mark the mean lowest and highest eigenvalues, and widen the axis to hold them."""
     lam = held = points[0]["lam"].values
     for ds, color in zip(points, colors, strict=True):
@@ -88,7 +96,7 @@ def draw_extremes(ax: Axes, points: list[xr.Dataset], colors: list[Any]) -> None
         marks = np.concatenate([np.ravel(each) for each in found])
         # A logarithmic axis has no place for a Laplacian's zero.
         marks = marks[np.isfinite(marks) if ax.get_xscale() != "log" else marks >= lam.min() / 100]
-        mark_on_axis(ax, marks, "d", LAW if len(points) == 1 else color, "extreme eigenvalues")
+        mark_on_axis(ax, marks, "d", LAW if is_alone else color, "extreme eigenvalues")
         held = np.append(held, marks)
     if ax.get_xscale() == "linear":
         compress_beyond(ax, abs(lam).max(), np.array([held.min(), held.max()]))
@@ -107,10 +115,10 @@ def mark_on_axis(ax: Axes, lam: Any, marker: str, color: Any, label: str) -> Non
         ax.plot(lam, np.full(len(lam), 0.02), marker, transform=ax.get_xaxis_transform(), **look)
 
 
-def _draw_exact(ax: Axes, ds: xr.Dataset, name: str, color: Any, *, peaks: bool) -> float:
-    """Diagonalisation, like with like. Returns the height of its bulk."""
+def _draw_exact(ax: Axes, ds: xr.Dataset, name: str, color: Any) -> float:
+    """Draw the variable as the eigenvalues give it. Returns the height of its bulk."""
     lam, epsilon = ds["lam"].values, float(coordinate(ds, "epsilon"))
-    mean = means.from_eigenvalues(ds, name, epsilon).compute()
+    mean = densities.from_eigenvalues(ds, name, epsilon).compute()
     exact = mean[name].values
     if np.isnan(exact).all():
         return 0.0
@@ -120,23 +128,7 @@ def _draw_exact(ax: Axes, ds: xr.Dataset, name: str, color: Any, *, peaks: bool)
     else:
         ax.plot(lam, exact, "s", markersize=3.5, fillstyle="none", markeredgewidth=0.7, **look)
     draw_errors(ax, lam, mean, name, color, band=lam.size > _MOST_MARKERS)
-    if peaks and name == "rho" and not epsilon:
-        _draw_peaks(ax, ds, exact, color)
     return bulk_height(exact)
-
-
-def _draw_peaks(ax: Axes, ds: xr.Dataset, continuous: np.ndarray, color: Any) -> None:
-    """Mark along the axis the heavier Dirac peaks, which neither curve holds."""
-    whole, (left, right) = means.histogram(ds, continuous=False)["rho"].values, bins_of(ds)
-    masses, marks = (whole - continuous) * (right - left), list[tuple[float, float, float]]()
-    for lam, mass, start, end in zip(ds["lam"].values, masses, left, right, strict=True):
-        # A peak on the edge between two bins gives half to each, and is still one peak.
-        touches = marks and abs(start - marks[-1][2]) < 0.01 * (end - start)
-        if touches and np.isclose(mass, marks[-1][1], 0.01, 0):
-            marks[-1] = (start, 2 * mass, start)
-        elif mass > 5e-4:
-            marks.append((lam, mass, end))
-    mark_on_axis(ax, [lam for lam, *_ in marks], "^", color, "Dirac peak, left out")
 
 
 def _draw_all_states(ax: Axes, ds: xr.Dataset) -> float:
@@ -178,7 +170,8 @@ class Law:
 
     @property
     def label(self) -> str:
-        return _LABELS[self.function.__name__] + " (Lloyd)" * bool(self.width)
+        label = _LABELS[self.function.__name__]
+        return f"{label} (Lloyd)" if self.width else label
 
     def __call__(self, lam: np.ndarray, epsilon: float) -> np.ndarray:
         epsilon += self.width  # Lloyd: on average, such disorder only broadens
@@ -213,18 +206,23 @@ def _candidates(ensemble: Ensemble) -> tuple[list[Law], list[Law]]:
         alpha = ensemble.aspect_ratio
         limit = Law(laws.marchenko_pastur, (alpha,))
         sparse = [] if ensemble.weights == "gaussian" else [Law(laws.sema, (d, alpha))]
-        return sparse + [limit] * (min(d, alpha * d) >= _DENSE), [limit]
+        return _with_limit(sparse, limit, min(d, alpha * d))
     if isinstance(ensemble, Covariance) or ensemble.operator != "matrix" or not ensemble.c:
         return [], []
     c, scale, width = ensemble.c, ensemble.scale, ensemble.width
-    connected = c >= (3 if isinstance(ensemble, Regular) else _DENSE)  # but for a few nodes
+    connected = c >= (3 if isinstance(ensemble, Regular) else DENSE)  # but for a few nodes
     if (width and ensemble.disorder != "cauchy") or (ensemble.component != "all" and not connected):
         return [], []
     if ensemble.weights == "gaussian":
         limit = Law(laws.wigner, (scale,), width=width)
-        return [limit] * (c >= _DENSE), [limit]
+        return _with_limit([], limit, c)
     limit = Law(laws.wigner, (scale * math.sqrt(c),), width=width)
     if isinstance(ensemble, Regular):
         return [Law(laws.kesten_mckay, (c,), scale, width)], [limit]
     sparse = [Law(law, (c,), scale, width) for law in (laws.ema, laws.sda)]
-    return sparse + [limit] * (c >= _DENSE), [limit]
+    return _with_limit(sparse, limit, c)
+
+
+def _with_limit(sparse: list[Law], limit: Law, degree: float) -> tuple[list[Law], list[Law]]:
+    """The dense limit joins the laws that suit an ensemble once its degree is large."""
+    return [*sparse, limit] if degree >= DENSE else sparse, [limit]

@@ -17,7 +17,7 @@ PANEL = (6.4, 4.2)  # inches
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-CAVITY, EXACT = COLORS[:2]
+CAVITY, EXACT, PEAK = COLORS[0], COLORS[1], COLORS[3]
 LAW = "#222222"
 WARNING = "#A83200"
 

@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from dcavity.analysis import means
+from dcavity.analysis.averages import results
+from dcavity.analysis.domains import domain_of
 from dcavity.analysis.stored import (
     coordinate,
     experiment_of,
@@ -19,6 +21,7 @@ from dcavity.analysis.stored import (
     require_samples,
     selections,
 )
+from dcavity.output.states import states_table
 from dcavity.results import Origin, origin_of, variable_of
 from dcavity.sample import kinds_of
 from dcavity.variables import Option
@@ -31,17 +34,21 @@ def mean_table(ds: xr.Dataset, name: str) -> pd.DataFrame:
     """Each point's coordinates, the mean, its error and the samples behind it."""
     columns = {str(key): array for key, array in means.mean(ds, name).items()}
     require_samples(ds, "export")
+    void = {key: columns.pop(key) for key in [f"{name}_void"] if key in columns}
     if has_samples(ds) and variable_of(ds, name).source in _WITH_METHOD:
         experiment = experiment_of(ds)
-        if name in means.DIAGONALISED and holds(ds, "eigenvalues"):
+        if variable_of(ds, name).is_from_eigenvalues and holds(ds, "eigenvalues"):
             columns |= _exact_columns(ds, name)
         if any(kind.method(experiment) != "cavity" for kind in kinds_of(experiment)):
             columns["method"] = _method_column(ds, name)
-    return _table(means.results(columns), name)
+    return _table(results(columns).assign(void), name)
 
 
 def result_tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """In parts, all that the result for one matrix or for the limit has along λ and its nodes."""
+    """The table of the result for one matrix or for the limit, in parts that fit in memory."""
+    if holds(result, "energy"):
+        yield states_table(result)
+        return
     table = _table(result, "rho")
     if origin_of(result) is not Origin.MATRIX:
         first = [*result["rho"].dims, *_fixed(result), "rho", "rho_stderr"]
@@ -49,7 +56,7 @@ def result_tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
         # With auto, the first columns are the same whichever method it chose.
         error = ["rho_stderr"]
         early, late = ([], error) if "chosen_by" in result.attrs else (error, [])
-        first = ["lam", "rho", *early, "converged", "sweeps", "epsilon", *late]
+        first = ["lam", "lam_imag", "rho", *early, "converged", "sweeps", "epsilon", *late]
     table = _led_by(first, table)
     if "node" not in result.dims:
         yield table
@@ -78,9 +85,12 @@ def _fixed(ds: xr.Dataset) -> dict[str, object]:
 
 
 def _exact_columns(ds: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
-    """Diagonalisation as it compares with each ε."""
+    """The variable as the eigenvalues give it at each ε, with its error."""
     curves = [
-        means.from_eigenvalues(ds, name, epsilon).compute()
+        domain_of(ds)
+        .from_eigenvalues(ds, name, epsilon)
+        .assign_coords(epsilon=float(epsilon))
+        .compute()
         for epsilon in np.atleast_1d(coordinate(ds, "epsilon").values).tolist()
     ]
     exact = xr.concat(curves, "epsilon", data_vars="all", coords="minimal", compat="override")
@@ -93,6 +103,6 @@ def _method_column(ds: xr.Dataset, name: str) -> xr.DataArray:
     if name == "peak_weight":
         return xr.DataArray(np.array(experiment_of(ds).method, object))
     varying = ds["solved_by"].dims if holds(ds, "solved_by") else {"n"} & set(ds.dims)
-    dims = [str(dim) for dim in varying if dim not in ("sample", "lam")]
+    dims = [str(dim) for dim in varying if dim not in ("sample", "lam", "lam_imag")]
     names = np.array(["+".join(methods_used(one)) for one in selections(ds, dims)], object)
     return xr.DataArray(names.reshape([ds.sizes[dim] for dim in dims]), dims=dims)

@@ -30,6 +30,10 @@ STATISTICS = {
     "traces": lambda ds: ds.dcavity.moments(method="exact"),
     "distance": lambda ds: ds.dcavity.distance(),
 }
+OF_LEVELS = {
+    "variance": lambda ds: ds.dcavity.count_variance(-4, method="exact"),
+    "gaps": lambda ds: ds.dcavity.gap_ratio(),
+}
 every_statistic = pytest.mark.parametrize("statistic", STATISTICS.values(), ids=STATISTICS)
 
 
@@ -71,6 +75,16 @@ def test_cavity_statistics_match_numpy(swept):
     check(one.dcavity.mean("peak_weight"), "peak_weight", one.peak_weight.values)
     check(one.dcavity.cumulative(), "rho_cumulative", cumulative_trapezoid(rho, lam, initial=0))
     check(one.dcavity.moments(2), "moment", np.trapezoid(rho * lam**2, lam))
+
+
+@pytest.mark.parametrize("chunks", [None, 1, 4])
+def test_errors_do_not_change_when_a_large_number_is_added(swept, chunks):
+    one = swept.sel(n=60, weights="bimodal", epsilon=0.2)
+    moved = one.assign(rho=one.rho + 1e8)
+    moved = moved.chunk(sample=chunks) if chunks else moved
+    assert_allclose(moved.dcavity.mean().rho_stderr, one.dcavity.mean().rho_stderr, rtol=1e-3)
+    for name in ("noise", "noise_unpaired"):
+        assert_allclose(moved.dcavity.distance()[name], one.dcavity.distance()[name], rtol=1e-3)
 
 
 def test_a_point_that_did_not_converge_is_left_out(swept):
@@ -135,7 +149,9 @@ def test_a_store_with_one_share_computed(tmp_path):
         ds.dcavity.matrix(int(done.argmin()))
 
 
-@pytest.mark.parametrize("name", ["mean", "continuous", "broadened", "cumulative", "distance"])
+@pytest.mark.parametrize(
+    "name", ["mean", "continuous", "broadened", "cumulative", "distance", "variance", "gaps"]
+)
 def test_memory_does_not_grow_with_the_samples(swept, monkeypatch, name):
     """Count the bytes that Dask holds between tasks, with pools of 50 samples."""
     monkeypatch.setattr("dcavity.analysis.eigenvalues._POOL", 50 * 60)
@@ -151,7 +167,9 @@ def test_memory_does_not_grow_with_the_samples(swept, monkeypatch, name):
             held.append(sum(getattr(state["cache"][k], "nbytes", 0) for k in made))
 
         with Callback(posttask=count):
-            STATISTICS[name](ds.assign_attrs(one.attrs)).compute(scheduler="synchronous")
+            (STATISTICS | OF_LEVELS)[name](ds.assign_attrs(one.attrs)).compute(
+                scheduler="synchronous"
+            )
         return max(held)
 
     assert most_held(1600) < 2 * most_held(400)

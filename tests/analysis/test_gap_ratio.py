@@ -20,6 +20,12 @@ def gaussian(rng, n, is_complex=False):
     return (matrix + matrix.conj().T) / np.sqrt(2 * n)
 
 
+def kramers(rng):
+    """A connected matrix whose levels all come in pairs."""
+    a, b = gaussian(rng, 20, is_complex=True), rng.normal(size=(20, 20)) / 10
+    return np.block([[a, b - b.T], [b.T - b, a.conj()]])
+
+
 def draw(rng, form):
     if form == "independent":
         return np.diag(rng.uniform(-2, 2, 200))
@@ -27,6 +33,8 @@ def draw(rng, form):
         return scipy.linalg.block_diag(
             gaussian(rng, 140), np.diag(np.linspace(-2, 2, 30).repeat(2))
         )
+    if form == "pairs":
+        return kramers(rng)
     if form == "two blocks":
         return scipy.linalg.block_diag(gaussian(rng, 100), gaussian(rng, 100))
     return gaussian(rng, 200, form == "complex")
@@ -86,6 +94,21 @@ def test_components_that_mix_their_levels_are_warned_of(levels, tmp_path):
     ds.sel(c_out=2).dcavity.gap_ratio()
     with pytest.warns(AccuracyWarning, match="does not say"):
         levels.drop_vars("other_components").dcavity.gap_ratio()
+
+
+@pytest.mark.slow
+def test_small_components_are_warned_of_at_the_energies_where_they_have_levels(tmp_path):
+    ensemble = Poisson(n=300, c=3, weights="unit", width=1)
+    ds = compute(tmp_path / "a.zarr", ensemble, [0.3, 3], method="exact")
+    with pytest.warns(AccuracyWarning, match="small components.*component = 'giant'"):
+        ds.sel(lam=0.3).dcavity.gap_ratio(window=0.4)
+    ds.sel(lam=3).dcavity.gap_ratio(window=0.4)
+
+
+def test_levels_in_pairs_give_nan_and_the_reason(tmp_path):
+    ds = compute(tmp_path / "a.zarr", Custom(draw, form="pairs"), (-1, 1, 3), method="exact")
+    with pytest.warns(AccuracyWarning, match="100 % of the distinct levels.* in pairs"):
+        assert ds.dcavity.gap_ratio().gap_ratio.isnull().all()
 
 
 def test_it_is_plotted_and_exported_like_any_variable(store, levels, tmp_path):

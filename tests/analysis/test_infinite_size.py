@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from analysis_stores import check, command, compute, lines, plotted
-from matplotlib.text import Text
+from analysis_stores import check, command, compute, lines, plotted, words
 from numpy.testing import assert_allclose
 
 import dcavity
@@ -30,13 +29,10 @@ def sizes(store):
     return dcavity.open_results(store)
 
 
-def words(figure):
-    return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
-
-
 def test_what_has_no_meaning_at_a_size_is_empty_there(sizes):
     a = sizes.dcavity
-    check(a.mean().sel(n=np.inf), "rho", sizes.rho.values[2])
+    check(a.mean().sel(n=400), "rho", sizes.rho.values[1])
+    assert "n = ∞" not in words(plotted(a.gap_ratio(), "gap_ratio").figure)
     for found in (a.histogram(continuous=True), a.broadened(), a.gap_ratio(), a.count_variance(0)):
         samples = found.compute().samples
         assert not samples.sel(n=np.inf).any() and samples.sel(n=400).all()
@@ -47,6 +43,21 @@ def test_what_has_no_meaning_at_a_size_is_empty_there(sizes):
         a.matrix(0, n=np.inf)
     with pytest.raises(InputError, match="no values at the selected n"):
         plotted(sizes.sel(n=np.inf), "highest")
+
+
+@pytest.mark.parametrize("name", ["rho", "ipr", "integrated", "transfer_eigenvalue", "growth"])
+def test_the_error_is_never_below_that_of_the_populations_themselves(sizes, name):
+    limit = sizes.sel(n=np.inf).load()
+    values, own = limit[name].values, limit[f"{name}_stderr"].values
+    scatter = values.std(axis=0, ddof=1) / np.sqrt(3)
+    combined = np.sqrt((own**2).sum(axis=0) / (3 if name == "growth" else 9))
+    assert (combined > scatter).any()
+    found = sizes.dcavity.mean(name).sel(n=np.inf)
+    assert_allclose(found[name], values.mean(axis=0))
+    assert_allclose(found[f"{name}_stderr"], np.maximum(scatter, combined))
+    assert_allclose(limit.isel(sample=1).dcavity.mean(name)[f"{name}_stderr"], own[1])
+    limit[f"{name}_stderr"][:] = np.nan  # as in a store that had none
+    check(limit.dcavity.mean(name), name, values)
 
 
 def test_one_panel_shows_all_sizes(sizes):

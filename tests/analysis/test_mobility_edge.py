@@ -50,6 +50,12 @@ def test_two_crossings_or_a_reason_for_none():
     reasons = found.reason.isel(crossing=0).values
     assert "are extended" in reasons[0] and "are localised" in reasons[3]
     assert "between -5 and -4.5, but there are no states at -5" in reasons[1]
+    assert reasons[1].startswith(
+        "no crossing: all states on the grid are extended, from -4.5 to 4.5"
+    )
+    weak = ds.sel(lam=0, width=[0, 12]).dcavity.mobility_edge("width")
+    assert weak.reason.item().endswith("from 0 to 12. Any edge lies outside this range")
+    assert "Any edge lies" in " ".join(plotted(weak, "mobility_edge").texts[0].get_text().split())
     outside = ds.sel(width=0, lam=slice(9, 4)).dcavity.mobility_edge("lam")
     assert outside.reason.item() == "there are no states on the grid"
 

@@ -4,7 +4,7 @@ import itertools
 import json
 
 import pytest
-from analysis_stores import command, compute, plotted
+from analysis_stores import command, compute, plotted, words
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -31,10 +31,6 @@ def doubted(tmp_path_factory):
         doubt("localized", 2, 0, 0.6),
     ]
     return ds.assign_attrs(warnings=json.dumps(doubts))
-
-
-def words(figure):
-    return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
 
 
 def test_only_the_points_shown_are_warned_of(doubted):
@@ -72,6 +68,7 @@ def test_a_warning_lies_within_the_figure(doubted, kind):
     box = note.get_window_extent()
     assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
     others = [ax.xaxis.label for ax in figure.axes if ax.get_xlabel()] + figure.legends
+    assert not any(box.overlaps(ax.bbox) for ax in figure.axes)
     boxes = [other.get_window_extent() for other in (note, *others)]
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
 

@@ -140,7 +140,7 @@ def test_a_dirac_peak_gets_one_mark_even_on_the_edge_of_a_bin(tmp_path, grid):
 def test_a_long_sweep_gets_a_colour_bar(tmp_path):
     ds = compute(tmp_path / "a.zarr", Regular(n=10, c=3, width=range(20, 0, -1)), samples=1)
     ax, bar = ds.dcavity.facets().axes
-    assert len(ax.get_lines()) == 20 and bar.get_ylabel() == "width"
+    assert len(ax.get_lines()) == 20 and bar.get_ylabel() == "disorder $W$"
     assert bar.get_yticklabels()[0].get_text() == "1"
     assert_allclose(ax.get_lines()[-1].get_color(), mpl.colormaps["viridis"](0))
 

@@ -63,6 +63,7 @@ def runs(stores):
     return [dcavity.open_results(store).load() for store in stores]
 
 
+@pytest.mark.filterwarnings("ignore:small components")
 @pytest.mark.parametrize("statistic", STATISTICS.values(), ids=STATISTICS)
 def test_each_row_of_a_bootstrap_gives_what_it_gives_alone(runs, statistic):
     rows = [statistic(runs[0].isel(sample=row).dcavity) for row in PICKS]

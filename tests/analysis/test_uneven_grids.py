@@ -61,7 +61,7 @@ def test_a_plot_follows_the_grid(logarithmic):
 
 def test_a_dirac_peak_is_marked_on_an_uneven_grid(tmp_path):
     pairs = compute(tmp_path / "a.zarr", Regular(n=10, c=1), [-3, -1, 0.5, 1.5, 4], epsilon=0)
-    assert_allclose(lines(plotted(pairs))["Dirac peak, left out"].get_xdata(), [-1, 1])
+    assert_allclose(lines(plotted(pairs))["Dirac peak (right axis)"].get_xdata(), [-1, 1])
 
 
 @pytest.mark.parametrize(
