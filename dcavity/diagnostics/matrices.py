@@ -114,21 +114,30 @@ def _remedy(request: Request, has_no_other_method: bool) -> str:
 
 
 def _unconverged(request: Request, arrays: Arrays, method: str) -> list[Finding]:
+    """The peaks or points that the method could not solve."""
     if request.peaks:
         failed = np.array(request.peaks)[np.isnan(arrays["peak_weight"])].tolist()
-        message = f"The peak weight did not converge at λ = {failed}, and is NaN there."
+        message = (
+            f"The peak weight did not converge at λ = {failed}, and is NaN there. Try another "
+            "method, or give epsilon a larger value than the default."
+        )
         return [Finding("unconverged", message)] if failed else []
     converged = arrays["converged"]
-    if not (count := converged.size - np.count_nonzero(converged)):
+    if converged.all():
         return []
-    message = f"{count:,} of {converged.size:,} points did not converge"
-    if method in ("cavity", "lanczos"):
-        message += ", and the density there is NaN. "
-        message += f"Raise {option('epsilon')} or {option('max_sweeps')}."
-    else:
-        message += (
-            f": rounding errors are too large there, so it is NaN. Raise {option('epsilon')}."
+    count = f"{np.count_nonzero(~converged):,} of {converged.size:,} points did not converge"
+    if method not in ("cavity", "lanczos"):
+        message = (
+            f"{count}: rounding errors are too large there, so the density is NaN. "
+            f"Raise {option('epsilon')}."
         )
+        return [Finding("unconverged", message)]
+    message = (
+        f"{count}, and the density there is NaN. "
+        f"Raise {option('epsilon')} or {option('max_sweeps')}."
+    )
+    if request.epsilon == 0 and 0 in request.lam[~converged]:
+        message += " At λ = 0 the density may be infinite, so leave that point out of the grid."
     return [Finding("unconverged", message)]
 
 

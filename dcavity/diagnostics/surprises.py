@@ -41,7 +41,7 @@ def warn_of_surprises(ensemble: Ensemble, stacklevel: int = 2, *, extremes: int 
 
 
 def of_operator(operator: Operator, kind: str) -> list[Finding]:
-    """The surprises in one matrix, from which the operator of this `kind` was built."""
+    """The surprises in one operator. `kind` is its name, such as "laplacian"."""
     is_signed = "laplacian" in kind and _has_both_signs(operator.matrix)
     return [_signed_laplacian("pass the moduli of the weights")] if is_signed else []
 

@@ -85,7 +85,7 @@ def _loops(experiment: Experiment, ensemble: Ensemble, seconds: float) -> Iterat
         return
     plain = Request(lam=experiment.lam, engine=experiment.engine)
     requests = [replace(plain, epsilon=epsilon) for epsilon in experiment.epsilons]
-    if experiment.peaks:
+    if experiment.peak_positions:
         requests.append(Request(peaks=experiment.peak_positions))
 
     @cache
