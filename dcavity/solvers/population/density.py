@@ -145,11 +145,19 @@ class _Population:
                 _tally(values, best[group])
             if request.localization:
                 _add_by_degree(values, degrees, by_degree[group])
+        shift, broadened_im = self._disturbance.effect(self._z, roots)
         return Record(
-            *(drawn, best, im_square),
-            *(self._disturbance.left.copy(), *self._disturbance.effect(self._z, roots)),
-            *(ln_im, histogram / len(values), by_degree[..., LANES:] / len(values)),
-            *(green_real, ln_det),
+            drawn=drawn,
+            best=best,
+            im_square=im_square,
+            left=self._disturbance.left,
+            shift=shift,
+            broadened_im=broadened_im,
+            ln_im=ln_im,
+            histogram=histogram / len(values),
+            im_by_degree=by_degree[..., LANES:] / len(values),
+            green_real=green_real,
+            ln_det=ln_det,
         )
 
     def _resolvent(
