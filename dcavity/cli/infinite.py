@@ -2,13 +2,16 @@
 
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dcavity.cli.run import Scheduler
 from dcavity.console import console
 from dcavity.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def infinite(
@@ -76,8 +79,33 @@ def infinite(
         )
     noise = float(result["rho_stderr"].sum() / result["rho"].sum())
     console.print(f"The standard error is {noise:.2%} of the density.")
+    for line in _shares(result):
+        console.print(line)
     if "growth" in result and any(path.suffix.lower() == ".csv" for path in paths):
         console.print("rho_by_degree and ln_rho_histogram are written to .zarr only.")
     for path in paths:
         save(result, path)
         console.print(f"Wrote {path}.")
+
+
+def _shares(result: "xr.Dataset") -> list[str]:
+    """How much of the spectrum each curve holds, where that is not about all."""
+    import numpy as np
+
+    from dcavity.diagnostics.findings import place_in_words
+    from dcavity.diagnostics.mass import account
+    from dcavity.runner.summary import shortened
+
+    swept, lines = [str(dim) for dim in result["rho"].dims if dim != "lam"], []
+    for index in np.ndindex(*(result.sizes[dim] for dim in swept)):
+        curve = result.isel(dict(zip(swept, index, strict=True)))
+        count = curve.get("integrated")
+        mass = account(
+            curve.lam, curve.rho, float(curve.epsilon), integrated=count, subject="infinite"
+        )
+        if mass and not swept:
+            return [mass.sentence]
+        if mass:
+            place = place_in_words({dim: curve[dim].item() for dim in swept})
+            lines.append(f"{place}: {mass.line}")
+    return ["Share of the eigenvalues:", *shortened(lines)] if lines else []

@@ -48,7 +48,10 @@ class Extent:
         if self._whole_epsilon() <= _OUTLYING * usual:
             return None
         reach, (low, high) = min(20 * median, 3 * large), self.support
-        return float(median), max(centre - reach, low), min(centre + reach, high)
+        # Beside a huge outlier, the other end of `support` is so rough that it may miss the bulk.
+        start = max(centre - reach, low) if low <= centre else centre - reach
+        stop = min(centre + reach, high) if high >= centre else centre + reach
+        return float(median), start, stop
 
     def _whole_epsilon(self) -> float:
         """About a fiftieth of the spread, unless that would make an even grid too long."""
