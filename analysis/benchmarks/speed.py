@@ -3,7 +3,7 @@
     python analysis/benchmarks/speed.py [--rivals PYTHON] [--release FOLDER] [CASE ...]
 
 Run it on an idle machine. Without a case it prints all rows but the largest, in about four minutes.
-The cases `huge` (which needs 8 GB), `extremes_huge` and `figure` run only if they are named.
+The cases `huge` (which needs 14 GB), `extremes_huge` and `figure` run only if they are named.
 PYTHON has kwant, primate and PRIMME, as docs/speed.md describes. Their rows need it.
 With the FOLDER of an unpacked release, a second table compares with that.
 
@@ -146,7 +146,7 @@ def covariance():
 
 
 def rivals():
-    if GIVEN.rivals:  # the row that we lose on a large matrix
+    if GIVEN.rivals:  # One random vector is enough for so large a matrix.
         (ours, rho), (other, theirs) = (timed(name, 10**6, BROAD) for name in ("cavity", "primate"))
         apart = f"Primate {100 * distance(theirs, rho):.1f} %"
         row(f"N = 1e6, ε = {BROAD}, against primate", ours, other, apart)
