@@ -86,7 +86,7 @@ class Extent:
         wanted = epsilon or width / 400
         if width <= 400 * epsilon:  # few points, so twice as many cost little
             wanted = epsilon / 2
-        step = _round_step(max(wanted, 2 * width / _MAX_POINTS))
+        step = round_step(max(wanted, 2 * width / _MAX_POINTS))
         # Multiples of the step include 0 and pair λ with −λ, which often halves the work.
         first, last = math.floor((low - margin) / step / 4), math.ceil((high + margin) / step / 4)
         lam = step * np.arange(4 * first, 4 * last + 1)
@@ -107,7 +107,7 @@ def _round(value: float) -> float:
     return float(f"{digit}e{power}")
 
 
-def _round_step(value: float) -> float:
+def round_step(value: float) -> float:
     """The largest of 1, 2, 2.5 or 5 times a power of ten that does not exceed `value`."""
     power = math.floor(math.log10(value))
     steps = (float(f"{digit}e{power}") for digit in (0.5, 1, 2, 2.5, 5, 10))

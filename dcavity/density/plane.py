@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dcavity.density.defaults import _round_step
+from dcavity.density.defaults import round_step
 from dcavity.density.inputs import _from_file, _from_graph
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.plane import check_solution
@@ -156,13 +156,13 @@ def _grids(
         size = abs(outline).max() or 1.0
     margin = _MARGIN * size + _TAIL * eta
     width, height = (np.ptp(part) + 2 * margin for part in (outline.real, outline.imag))
-    step = _round_step(
+    step = round_step(
         max(width / _LONG_SIDE, height / _LONG_SIDE, (width * height / _CELLS) ** 0.5)
     )
     if (given := lam_imag if lam is None else lam) is not None:
-        least = _round_step(2 * (width if lam is None else height) / _MOST_POINTS)
+        least = round_step(2 * (width if lam is None else height) / _MOST_POINTS)
         step = max(float(np.median(np.diff(np.sort(given)))), least)
-        step = min(step, _round_step(max(width, height) / _SHORT_SIDE))
+        step = min(step, round_step(max(width, height) / _SHORT_SIDE))
 
     def covering(part: np.ndarray) -> np.ndarray:
         # Multiples of the step put the real axis and 0 in the middle of their cells.

@@ -147,6 +147,6 @@ def _unconverged_extremes(arrays: Arrays, size: int) -> list[Finding]:
     message = (
         f"{np.isnan(values).sum():,} of {values.size:,} extreme eigenvalues did not converge, and "
         "are NaN. Their levels lie too close for an iterative solver, or a huge entry rounds them "
-        f"away. {option('method', 'exact')} gives all eigenvalues."
+        f"away. Take them from `eigenvalues`, which {option('method', 'exact')} gives."
     )
     return [Finding("extremes", message)] if np.isnan(values).any() else []

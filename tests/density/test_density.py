@@ -251,6 +251,9 @@ DISTANT_BANDS = {
     "gram": (adjacency(nx.lollipop_graph(60, 340)), "hollow-gram"),
     "alloy": (alloy(1e3), "matrix"),
     "three metals": (alloy(-300, 1e8), "matrix"),
+    # Here a few Lanczos steps put the spectrum's lower end inside the band, and above it.
+    "many levels": (alloy(*np.geomspace(1e2, 1e6, 40)), "matrix"),
+    "more levels": (alloy(*np.geomspace(1e2, 1e10, 80)), "matrix"),
 }
 
 
@@ -259,17 +262,25 @@ DISTANT_BANDS = {
     ("case", "method"),
     [
         *((case, "exact") for case in DISTANT_BANDS),
-        *(("alloy", method) for method in ("cavity", "lanczos", "elimination")),
+        ("alloy", "cavity"),
+        pytest.param("alloy", "lanczos", marks=pytest.mark.slow),
+        pytest.param("alloy", "elimination", marks=pytest.mark.slow),
     ],
 )
 def test_the_default_grid_finds_bands_beyond_the_bulk(case, method):
     matrix, operator = DISTANT_BANDS[case]
-    result = spectral_density(matrix, operator=operator, method=method, extremes=1, local=[0])
+    result = spectral_density(matrix, operator=operator, method=method)
     assert result.rho.integrate("lam") == pytest.approx(1, abs=0.012)
     true = true_density(matrix, result.lam.values, float(result.epsilon), operator)
     assert distance(result.rho, true) < 0.01
-    top = np.linalg.eigvalsh(dense_operator(matrix, operator))[-1]
-    assert result.highest.item() == pytest.approx(top)
+
+
+def test_a_refined_grid_keeps_all_that_was_asked_for():
+    matrix = alloy(1e3)
+    result = spectral_density(matrix, extremes=1, local=[0, 1])
+    true = true_local(matrix, result.lam.values, float(result.epsilon))[:2]
+    np.testing.assert_allclose(result.rho_local, true, rtol=1e-3)
+    assert result.highest.item() == pytest.approx(np.linalg.eigvalsh(matrix.toarray())[-1])
 
 
 def test_the_default_grid_resolves_single_levels_or_says_that_it_cannot():

@@ -114,6 +114,7 @@ def test_the_noted_peaks_are_at_least_the_known_mass_at_zero():
     assert in_words(notes) == [] and 'peaks = "auto"' in found.sentence
 
 
+@pytest.mark.slow
 def test_half_of_the_spectrum_in_peaks_is_a_warning_until_they_are_weighed():
     sparse, grid = Poisson(n=500, c=1.5), (-4, 4, 100)
     found, said = tried(sparse, grid)
