@@ -22,6 +22,7 @@ from dcavity.ensembles import KINDS
 from dcavity.results import Origin, origin_of, variable_of
 from dcavity.variables import Option, variable_named
 
+REAL_PART = r"$\mathrm{Re}\,\lambda$"
 _AXES = {
     "lam": r"$\lambda$",
     "peak": r"$\lambda$",

@@ -14,7 +14,14 @@ from dcavity.analysis.shares import dirac_peaks, share_of
 from dcavity.analysis.stored import has_samples, holds, is_in_plane
 from dcavity.errors import InputError
 from dcavity.output import curves, maps, references, scales
-from dcavity.output.labels import axis_label, literal, method_label, point_label, variable_label
+from dcavity.output.labels import (
+    REAL_PART,
+    axis_label,
+    literal,
+    method_label,
+    point_label,
+    variable_label,
+)
 from dcavity.output.peaks import draw_peaks
 from dcavity.output.plane import draw_plane
 from dcavity.output.plot import PLANE_AXES, Plot
@@ -66,13 +73,13 @@ def _draw_curves(ax: Axes, plot: Plot) -> Drawn:
     ]
     # A single curve can give other colours to what lies beside it.
     is_alone = is_first and len(points) == 1
-    is_cut = is_in_plane(plot.ds) and x in PLANE_AXES
-    is_spectrum = x == "lam" and not is_cut and not plot.variable.is_measured
+    is_section = is_in_plane(plot.ds) and x in PLANE_AXES
+    is_spectrum = x == "lam" and not is_section and not plot.variable.is_measured
     beside = _draw_beside(ax, plot, points, colors, is_alone) if is_spectrum else 0.0
     if len(points) > _MOST_LABELS and curves.is_ordered(plot.mean, plot.free):
         curves.add_color_bar(ax, values[plot.free[0]], plot.ds)
     references.draw_levels(ax, look.levels)
-    xlabel = r"$\mathrm{Re}\,\lambda$" if is_cut and x == "lam" else axis_label(x, plot.ds)
+    xlabel = REAL_PART if is_section and x == "lam" else axis_label(x, plot.ds)
     ax.set(xlabel=xlabel + scales.scale_in_words(ax.xaxis), ylabel=variable_label(values))
     _set_ranges(ax, plot, beside)
     remarks = _left_out(plot)

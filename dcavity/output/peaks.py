@@ -46,6 +46,10 @@ def _label_for(ax: Axes) -> str:
     return f"Dirac peaks of {id(ax)}"
 
 
+def _as_percent(weight: float, _: int) -> str:
+    return f"{100 * weight:g} %"
+
+
 def _new_axis(ax: Axes) -> Axes:
     right: Any = ax.twinx()
     right.set_position(ax.get_position(original=True))
@@ -53,6 +57,6 @@ def _new_axis(ax: Axes) -> Axes:
     take_room(ax, right=_LABEL_WIDTH)
     right.set(gid=_label_for(ax), ylabel=WEIGHT, xmargin=ax.get_xmargin())
     right.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    right.yaxis.set_major_formatter(FuncFormatter(lambda weight, _: f"{100 * weight:g} %"))
+    right.yaxis.set_major_formatter(FuncFormatter(_as_percent))
     ax.figure.sca(ax)  # so that the user's next pyplot call goes to the density
     return right

@@ -17,7 +17,7 @@ from dcavity.diagnostics import limits
 from dcavity.ensembles import Custom, Ensemble, Poisson, Regular
 from dcavity.errors import InputError
 from dcavity.output.curves import REFERENCE
-from dcavity.output.labels import variable_label
+from dcavity.output.labels import REAL_PART, axis_label, variable_label
 from dcavity.output.plot import Plot
 from dcavity.output.references import DENSE
 from dcavity.output.style import EXACT, LAW
@@ -25,12 +25,18 @@ from dcavity.settings import suggest
 from dcavity.solvers.plane.cells import cell_edges
 
 _MOST_POINTS = 600  # eigenvalues. Further samples would hide the map
+_MOST_ALONE = 20_000  # where there is no map
 _LAWS = {"elliptic": "elliptic law", "oriented_regular": "oriented regular law"}
 _UNSOLVED = "#999999"
 
 
 def draw_plane(ax: Axes, plot: Plot) -> list[str]:
     """Draw a variable over the cells of the plane. Returns what the reader must be told of it."""
+    ax.set(xlabel=REAL_PART, ylabel=axis_label("lam_imag"), aspect="equal")
+    if plot.name == "eigenvalues":
+        _draw_eigenvalues(ax, plot.ds, is_required=True, most=_MOST_ALONE)
+        ax.set_adjustable("datalim")
+        return []
     values = plot.mean[plot.name].sortby(list(AXES)).transpose(*AXES)
     x, y = cell_edges(values["lam"].values), cell_edges(values["lam_imag"].values)
     is_on_axis = (y[:-1] <= 0) & (y[1:] >= 0)
@@ -42,17 +48,16 @@ def draw_plane(ax: Axes, plot: Plot) -> list[str]:
         np.maximum(values.values, 1e-4 * top) if plot.log else values.values
     )
     mesh = ax.pcolormesh(x, y, cells, cmap="Blues", norm=norm, rasterized=True)
-    ax.set(xlabel=r"$\mathrm{Re}\,\lambda$", ylabel=r"$\mathrm{Im}\,\lambda$", aspect="equal")
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     extend = "max" if top < highest else "neither"
     bar = ax.inset_axes((1.03, 0, 0.04, 1))  # as tall as the map, whatever its shape
     ax.figure.colorbar(mesh, cax=bar, label=variable_label(values), extend=extend)
     if values.isnull().any():
-        ax.plot([], [], "s", color=_UNSOLVED, label="not converged", gid=REFERENCE)
-    if plot.name != "rho":
+        ax.plot([], [], "s", color=_UNSOLVED, label="no value", gid=REFERENCE)
+    if plot.name != "rho" or values.isnull().all():
         return []
     if plot.exact is not False:
-        _draw_eigenvalues(ax, plot.ds, is_required=bool(plot.exact))
+        _draw_eigenvalues(ax, plot.ds, is_required=bool(plot.exact), most=_MOST_POINTS)
     if has_samples(plot.ds):
         for label, (width, height) in outlines_for(ensemble_of(plot.ds), plot.laws).items():
             angle = np.linspace(0, 2 * np.pi, 361)
@@ -95,12 +100,12 @@ def _share_in_words(shares: np.ndarray) -> str:
     return f"cells {100 * held:.1f} %, rest {100 * (1 - held):.1f} % ({reason})"
 
 
-def _draw_eigenvalues(ax: Axes, ds: xr.Dataset, *, is_required: bool) -> None:
-    """The eigenvalues of the first samples, and their rightmost ones."""
+def _draw_eigenvalues(ax: Axes, ds: xr.Dataset, *, is_required: bool, most: int) -> None:
+    """Draw about `most` eigenvalues from the first samples, or else their rightmost ones."""
     if is_required and not holds(ds, "eigenvalues_imag"):
         raise InputError("there are no eigenvalues to show, which 'diagonalize' stores")
     if "sample" in ds.dims:
-        count = max(1, _MOST_POINTS // ds.sizes.get("index", _MOST_POINTS))
+        count = max(1, most // ds.sizes.get("index", most))
         ds = ds.isel(sample=np.flatnonzero(ds["done"] == 1)[:count])
     count = ds.sizes.get("sample", 0)
     whose = f" of {count} sample{'s' if count > 1 else ''}" if count else ""

@@ -85,6 +85,9 @@ class Plot:
         doubted = populations.doubted(ds, name) if holds(ds, name) else None
         if doubted is not None and set(doubted.dims) <= set(mean.dims):
             mean = mean.assign({DOUBTED: doubted.compute().broadcast_like(mean[name])})
+        if name == "eigenvalues" and holds(ds, "eigenvalues_imag") and x is None:
+            # Complex eigenvalues are drawn as dots, so their index makes no axis and no panels.
+            return cls(ds, name, mean.isel(index=0, missing_dims="ignore"), PLANE_AXES, **options)
         if not mean[name].ndim:
             mean = mean.expand_dims({"": [""]})  # a single marker
         return cls(ds, name, mean, _dimensions_along(ds, mean[name], x, by), **options)

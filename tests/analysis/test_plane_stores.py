@@ -94,6 +94,8 @@ def test_facets_cuts_and_the_rightmost_eigenvalue(plane):
     cut = plane.sel(n=60, c=20, lam_imag=0.5)
     assert_allclose(plotted(cut).lines[0].get_ydata(), cut.rho.mean("sample"))
     assert "curve" not in words(plotted(cut).figure)
+    dots = plotted(plane.sel(n=120, c=2), "eigenvalues").lines[0].get_ydata()
+    assert_allclose(dots, plane.eigenvalues_imag.sel(n=120, c=2).values.ravel())
     drawn = plotted(plane.sel(c=20), "rightmost").lines[0].get_data()
     assert_allclose(drawn, [[60, 120], plane.eigenvalues.sel(c=20).max("index").mean("sample")])
 
