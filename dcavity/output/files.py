@@ -22,6 +22,7 @@ from dcavity.output.figures import result_figure
 from dcavity.output.plot import usual_variable
 from dcavity.output.style import style
 from dcavity.output.tables import mean_table, result_tables
+from dcavity.store.bucket import is_desktop_file
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -86,7 +87,7 @@ def check_destination(path: Path, *, source: Path | None = None) -> Path:
 def _is_replaceable(store: Path) -> bool:
     """Whether a folder is empty or holds an earlier density and nothing more."""
     try:
-        entries = {entry.name for entry in store.iterdir()}
+        entries = {entry.name for entry in store.iterdir() if not is_desktop_file(entry.name)}
         if not entries:
             return True
         root = json.loads((store / "zarr.json").read_text(encoding="utf-8"))

@@ -98,6 +98,7 @@ def test_a_point_that_did_not_converge_is_left_out(swept):
     assert (one.dcavity.moments().samples == 1).all()
 
 
+@pytest.mark.slow
 @every_statistic
 def test_lazy_and_the_same_however_opened_or_chunked(store, swept, statistic):
     def refuse(*_, **__):
@@ -109,6 +110,7 @@ def test_lazy_and_the_same_however_opened_or_chunked(store, swept, statistic):
         xr.testing.assert_allclose(lazy.compute(), statistic(swept), atol=1e-7)
 
 
+@pytest.mark.slow
 @every_statistic
 def test_selecting_before_or_after_is_the_same(swept, statistic):
     whole = statistic(swept)
@@ -138,6 +140,7 @@ def test_only_samples_marked_done_count(swept, statistic):
         assert (values == 0).all() if name in ("samples", "compared") else values.isnull().all()
 
 
+@pytest.mark.slow
 def test_a_store_with_one_share_computed(tmp_path):
     path = tmp_path / "part.zarr"
     compute(path, Poisson(n=10, c=2), (-1, 1, 3), samples=200, share=Share(2, 2))
@@ -149,6 +152,7 @@ def test_a_store_with_one_share_computed(tmp_path):
         ds.dcavity.matrix(int(done.argmin()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["mean", "continuous", "broadened", "cumulative", "distance", "variance", "gaps"]
 )
@@ -183,6 +187,7 @@ def test_pools_of_unequal_length_lose_no_sample(swept, monkeypatch):
     assert (ds.dcavity.histogram(continuous=True).samples == 5).all()
 
 
+@pytest.mark.slow
 def test_what_the_cavity_moments_miss(tmp_path):
     """At ε = 0 the peak of weight 1 − α; at ε > 0 the Lorentzian tails."""
     ensemble = Covariance(n=200, d=30, alpha=0.25)
@@ -206,6 +211,7 @@ def test_a_peak_on_the_edge_of_a_bin_is_shared_and_can_be_removed(tmp_path):
     assert not ds.dcavity.histogram(continuous=True).rho.any()
 
 
+@pytest.mark.slow
 def test_a_custom_function_runs_only_to_rebuild_a_matrix(tmp_path, monkeypatch):
     source = "import numpy as np\ndef draw(rng, k): return np.diag({} * k * rng.random(5))\n"
     module = tmp_path / "stored_ensemble.py"
@@ -264,6 +270,7 @@ def test_misuse_is_named(swept, call, cause):
         call(swept)
 
 
+@pytest.mark.slow
 def test_registering_the_accessor_imports_nothing_heavy():
     heavy = "dask", "zarr", "numba", "matplotlib", "scipy.stats"
     code = f"import sys, dcavity.accessor; print(set({heavy}) & set(sys.modules))"

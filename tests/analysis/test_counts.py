@@ -91,6 +91,7 @@ def test_counts_are_lazy_and_leave_out_what_is_not_done(forests):
         xr.testing.assert_allclose(dask.compute(lazy)[0], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["green_real", "log_det", "integrated"])
 def test_the_resolvent_is_plotted_and_exported(store, forests, spectra, tmp_path, name):
     gaps = [np.array(GRID) - 0.2j - levels[:, None] for levels in spectra]
@@ -111,6 +112,7 @@ def test_the_resolvent_is_plotted_and_exported(store, forests, spectra, tmp_path
     assert_allclose(band.min(), (table[name] - table[f"{name}_stderr"]).min(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_distribution_of_the_local_density(tmp_path):
     settings = {"localization": True, "method": "exact", "samples": 3}
     ds = compute(tmp_path / "a.zarr", Regular(n=20, c=3, width=[2, 9]), (-3, 3, 7), **settings)

@@ -54,17 +54,20 @@ def test_small_errors_stand_out(results):
     assert excess(results.sel(epsilon=0.05).assign_coords(epsilon=0.06)) > 5
 
 
+@pytest.mark.slow
 def test_short_loops_stand_out(tmp_path):
     ds = compute(tmp_path / "a.zarr", Custom(triangles, n=30), samples=20)
     assert ds.dcavity.distance().distance > 0.5 and excess(ds) > 10
 
 
+@pytest.mark.slow
 def test_band_edges_are_not_held_against_the_method(tmp_path):
     """The first and last bins lie mostly outside the band, and reach into it."""
     ds = compute(tmp_path / "a.zarr", Regular(n=400, c=3), (-2.9, 2.9, 16), samples=40, epsilon=0)
     assert abs(excess(ds.load())) < 3
 
 
+@pytest.mark.slow
 def test_noise_predicts_the_distance_and_its_scatter(results):
     """Replace the solver by diagonalisation plus unbiased noise, correlated along λ."""
     one = results.sel(epsilon=0.05, sample=slice(29))

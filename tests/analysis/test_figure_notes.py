@@ -111,6 +111,7 @@ def test_titles_and_axes_read_plainly(tmp_path):
     assert (ax.get_xscale(), ax.get_xlabel()) == ("linear", "disorder $W$")
 
 
+@pytest.mark.slow
 def test_a_matrix_with_tall_peaks_gets_a_linear_axis_and_labels_clear_of_the_curve():
     lam = np.linspace(-2, 2, 401)
     result = dcavity.spectral_density(np.diag([-1.0, 1, 1]), lam, epsilon=0.01, method="exact")

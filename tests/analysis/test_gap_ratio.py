@@ -72,6 +72,7 @@ def test_each_level_counts_once_in_its_own_bin(levels):
     assert_allclose(one.dcavity.gap_ratio().gap_ratio.sel(lam=1), ratios[inside].mean())
 
 
+@pytest.mark.slow
 def test_bins_of_few_levels_have_no_bias_and_the_right_error(levels):
     """A sample has three levels in the bin on average, and sometimes none."""
     spectra = np.sort(np.random.default_rng(0).uniform(-2, 2, (300, 40, 200)))
@@ -83,6 +84,7 @@ def test_bins_of_few_levels_have_no_bias_and_the_right_error(levels):
     assert_allclose(found.gap_ratio_stderr.mean(), scatter, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_components_that_mix_their_levels_are_warned_of(levels, tmp_path):
     with pytest.warns(AccuracyWarning, match="50 % of their nodes.* form = two blocks.$"):
         ax = plotted(levels, "gap_ratio")

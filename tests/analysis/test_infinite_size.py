@@ -29,6 +29,7 @@ def sizes(store):
     return dcavity.open_results(store)
 
 
+@pytest.mark.slow
 def test_what_has_no_meaning_at_a_size_is_empty_there(sizes):
     a = sizes.dcavity
     check(a.mean().sel(n=400), "rho", sizes.rho.values[1])
@@ -45,6 +46,7 @@ def test_what_has_no_meaning_at_a_size_is_empty_there(sizes):
         plotted(sizes.sel(n=np.inf), "highest")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rho", "ipr", "integrated", "transfer_eigenvalue", "growth"])
 def test_the_error_is_never_below_that_of_the_populations_themselves(sizes, name):
     limit = sizes.sel(n=np.inf).load()
@@ -60,6 +62,7 @@ def test_the_error_is_never_below_that_of_the_populations_themselves(sizes, name
     check(limit.dcavity.mean(name), name, values)
 
 
+@pytest.mark.slow
 def test_one_panel_shows_all_sizes(sizes):
     draw_facets(figure := new_figure(), sizes, "rho", by=None)
     (ax,) = figure.axes
@@ -72,6 +75,7 @@ def test_one_panel_shows_all_sizes(sizes):
     assert "n\xa0=\xa0∞" in plotted(sizes, "growth").get_title()
 
 
+@pytest.mark.slow
 def test_a_table_names_the_method_at_each_size(store, tmp_path):
     command("export", store, "-o", tmp_path / "a.csv")
     table = pd.read_csv(tmp_path / "a.csv").groupby("n").first()
@@ -80,6 +84,7 @@ def test_a_table_names_the_method_at_each_size(store, tmp_path):
     assert set(pd.read_csv(tmp_path / "a.csv").n) == {np.inf}
 
 
+@pytest.mark.slow
 def test_a_population_in_doubt_is_crossed_out_and_warned_of(sizes):
     drifting = (sizes.n == np.inf) & (sizes.lam == 2) & sizes.done
     ds = sizes.assign(drifting=drifting, few_members=drifting & False).load()
@@ -92,6 +97,7 @@ def test_a_population_in_doubt_is_crossed_out_and_warned_of(sizes):
     assert "drifting" not in words(plotted(ds.sel(n=400)).figure)
 
 
+@pytest.mark.slow
 def test_the_edge_ignores_finite_sizes(sizes):
     """The reference is that of an independent program with 50,000 members."""
     for ds in (sizes, sizes.isel(sample=0)):
@@ -107,6 +113,7 @@ def test_the_edge_ignores_finite_sizes(sizes):
         sizes.sel(n=400).dcavity.mobility_edge("lam")
 
 
+@pytest.mark.slow
 def test_the_command_draws_the_phase_diagram_of_a_sweep(tmp_path):
     ensemble = Regular(n=np.inf, c=3, weights="unit", width=[12, 22])
     compute(tmp_path / "a.zarr", ensemble, (0, 6, 3), **SETTINGS | {"diagonalize": False})

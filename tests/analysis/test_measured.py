@@ -44,6 +44,7 @@ def spectra(ds):
     return np.array([np.linalg.eigvalsh(ds.dcavity.matrix(k, c=9).toarray()) for k in range(6)])
 
 
+@pytest.mark.slow
 def test_means_and_tables(store, ds, spectra, tmp_path):
     moments = np.transpose([(spectra**k).mean(axis=1) for k in (2, 4)])
     expected = {"eigenvalues": moments, "ends": spectra[:, [0, -1]], "lowest": spectra[:, :4]}
@@ -58,6 +59,7 @@ def test_means_and_tables(store, ds, spectra, tmp_path):
     xr.testing.assert_allclose(partly.gap_ratio, ds.gap_ratio.mean("sample"))
 
 
+@pytest.mark.slow
 def test_a_scalar_goes_against_the_sweep_and_an_array_along_itself(store, ds, tmp_path):
     (line,) = plotted(ds, "log_det", log=True).get_lines()
     assert_allclose(line.get_data(), [ds.c, ds.log_det.mean("sample")])

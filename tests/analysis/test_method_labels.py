@@ -26,6 +26,7 @@ def probed(tmp_path_factory):
     return compute(store, Lattice(n=2500, weights="unit"), GRID, **settings).load()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["elimination", "lanczos", "exact"])
 def test_a_method_goes_by_its_name(tmp_path, method):
     store = tmp_path / "a.zarr"
@@ -41,6 +42,7 @@ def test_a_method_goes_by_its_name(tmp_path, method):
     assert (ds.dcavity.moments(0, method=method).moment > 0.7).all()
 
 
+@pytest.mark.slow
 def test_auto_goes_by_what_it_chose(tmp_path):
     ds = compute(
         tmp_path / "a.zarr", Poisson(n=20, c=[2, 3]), GRID, method="auto", samples=2
@@ -84,6 +86,7 @@ def test_what_lanczos_noise_would_spoil_is_refused(probed):
         probed.dcavity.count_variance(-1, 1)
 
 
+@pytest.mark.slow
 def test_a_users_parameter_may_have_the_name_of_a_result(tmp_path):
     ensemble = Custom(levels, method="mine", count=[3, 4])
     ds = compute(tmp_path / "a.zarr", ensemble, GRID, method="exact", resolvent=True)

@@ -81,6 +81,7 @@ def test_the_phase_diagram_draws_the_edge_where_there_are_states():
     assert_allclose(curves[r"$\lambda$ = 4"].get_ydata(), ds.transfer_eigenvalue.sel(lam=4))
 
 
+@pytest.mark.slow
 def test_the_limit_has_a_figure_whatever_is_swept():
     ds = transfer([0, 3, 6], [10, 20])
     ds = ds.assign(dict.fromkeys(["rho", "rho_typical", "ipr", "growth"], ds.transfer_eigenvalue))

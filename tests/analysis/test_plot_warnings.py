@@ -33,6 +33,7 @@ def doubted(tmp_path_factory):
     return ds.assign_attrs(warnings=json.dumps(doubts))
 
 
+@pytest.mark.slow
 def test_only_the_points_shown_are_warned_of(doubted):
     shown = words(plotted(doubted.sel(c=3, epsilon=0.2)).figure)
     assert "loops cost 13 % here. A long remedy" in shown and "at c = 3, ε = 0.2" in shown
@@ -56,6 +57,7 @@ def test_panels_are_marked_and_the_gravest_warning_is_given(doubted):
     assert "Warning: loops cost 40 %" in words(figure) and "loops cost 13" not in words(figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["panels", "constrained", "plain"])
 def test_a_warning_lies_within_the_figure(doubted, kind):
     figure = Figure() if kind == "plain" else new_figure()
@@ -84,6 +86,7 @@ def test_a_warning_for_a_whole_sweep_marks_each_panel_at_its_epsilon(doubted):
     assert ["up to 13 %" in ax.get_title() for ax in figure.axes] == [False, True] * 2
 
 
+@pytest.mark.slow
 def test_the_warning_of_a_real_run_reaches_the_figure_and_the_export(tmp_path, capsys):
     ds = compute(tmp_path / "a.zarr", Lattice(n=100, weights="unit"), samples=2)
     assert "method = 'auto'" in words(plotted(ds).figure)

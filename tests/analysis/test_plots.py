@@ -130,6 +130,7 @@ def test_a_tall_peak_is_cut_off_and_labelled(swept):
     assert 0.2 < ax.get_ylim()[1] < 1 and ax.texts[0].get_text() == "↑ 5e+03"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [(-2, 2, 5), (-1.5, 1.5, 4), (-1.25, 1.25, 6)])
 def test_a_dirac_peak_gets_one_mark_even_on_the_edge_of_a_bin(tmp_path, grid):
     pairs = compute(tmp_path / "a.zarr", Regular(n=10, c=1), grid, epsilon=0)
@@ -137,6 +138,7 @@ def test_a_dirac_peak_gets_one_mark_even_on_the_edge_of_a_bin(tmp_path, grid):
     assert_allclose(marks.get_xdata(), [-1, 1])
 
 
+@pytest.mark.slow
 def test_a_long_sweep_gets_a_colour_bar(tmp_path):
     ds = compute(tmp_path / "a.zarr", Regular(n=10, c=3, width=range(20, 0, -1)), samples=1)
     ax, bar = ds.dcavity.facets().axes
@@ -214,6 +216,7 @@ def test_misuse_is_named_and_leaves_no_figure_open(swept, call, cause):
     assert not pyplot.get_fignums()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start", "options"),
     [
@@ -248,6 +251,7 @@ def test_every_quantity_exports(swept, tmp_path, name):
         assert_allclose(table[name], ds[name].mean("sample").values.ravel())
 
 
+@pytest.mark.slow
 def test_text_parameters_stay_text(tmp_path):
     ds = compute(tmp_path / "a.zarr", Custom(labelled, tag=["=1+1", "$a_^$"]), epsilon=[0, 0.1])
     assert set(pd.read_csv(ds.dcavity.to_csv(tmp_path / "a.csv")).tag) == {"'=1+1", "$a_^$"}
@@ -286,6 +290,7 @@ def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 def test_reproduce_draws_four_figures_and_resumes(tmp_path):
     folder = tmp_path / "paper"
     for name in ("poisson-bimodal", "poisson-peaks", "poisson-gaussian"):  # an earlier attempt

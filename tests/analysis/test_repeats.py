@@ -63,6 +63,7 @@ def runs(stores):
     return [dcavity.open_results(store).load() for store in stores]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:small components")
 @pytest.mark.parametrize("statistic", STATISTICS.values(), ids=STATISTICS)
 def test_each_row_of_a_bootstrap_gives_what_it_gives_alone(runs, statistic):
@@ -81,6 +82,7 @@ def test_repeated_samples_count_each_time_and_make_no_dirac_peaks(runs):
     check(picked.histogram(continuous=True), "rho", np.array(bins)[PICKS[0]])
 
 
+@pytest.mark.slow
 def test_a_bootstrap_is_plotted_exported_and_rebuilt(stores, tmp_path):
     one = dcavity.open_results(stores).sel(c=3, epsilon=0.2)
     boot, means = resampled(one), one.rho.values[PICKS].mean(axis=1)
@@ -121,6 +123,7 @@ def test_fingerprints_that_agree_by_chance_pass(runs):
     assert not is_warned_of(join(a, b.assign(fingerprint=a.fingerprint)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ensemble", [Lattice(n=9, weights="unit"), Poisson(n=3, c=1)])
 def test_ensembles_of_few_matrices_pass(tmp_path, ensemble):
     a, b = (compute(tmp_path / f"{k}.zarr", ensemble, GRID, seed=k, samples=40) for k in (0, 1))

@@ -26,6 +26,7 @@ def stores(tmp_path_factory):
     return paths
 
 
+@pytest.mark.slow
 def test_the_commands_join_stores(stores, tmp_path):
     rho = np.concatenate([xr.open_zarr(path).rho.sel(c=3, epsilon=0.2) for path in stores])
     command("export", *stores, "-o", tmp_path / "a.csv", "--select", "c=3")
@@ -63,6 +64,7 @@ def test_joined_stores_that_overlap_in_one_sample_are_warned_of(stores):
         xr.concat([first, second], "sample").dcavity.matrix(1, c=2)
 
 
+@pytest.mark.slow
 def test_points_that_stopped_at_their_target_are_not_called_unfinished(tmp_path, capsys):
     grid = {"start": -2, "stop": 2, "points": 5}
     ensemble = Poisson(n=[10, 300], c=2)
@@ -76,6 +78,7 @@ def test_points_that_stopped_at_their_target_are_not_called_unfinished(tmp_path,
     check(pd.read_csv(tmp_path / "a.csv").query("n == 300"), "rho", ds.rho[1, :few])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rho", "eigenvalues", "lam", "epsilon"])
 @pytest.mark.parametrize("cut", [False, True], ids=["lost", "cut"])
 def test_damage_is_named_in_one_line_and_nothing_is_written(stores, tmp_path, name, cut):

@@ -45,6 +45,7 @@ def test_integrals_and_the_distance_weigh_each_point_by_its_bin(logarithmic):
     assert_allclose(one.dcavity.distance().distance, expected)
 
 
+@pytest.mark.slow
 def test_the_cavity_method_is_within_the_noise_on_an_uneven_grid(tmp_path):
     values = [-2.5, -2.4, -1.5, -1.3, 0, 0.1, 0.2, 1.4, 2.4, 2.5]
     ds = compute(tmp_path / "a.zarr", Regular(n=200, c=3), values, samples=30, epsilon=0)
@@ -88,6 +89,7 @@ def test_an_outlier_does_not_make_distinct_eigenvalues_equal():
     assert_allclose(fraction_up_to(pool[3], np.array([0.0])), (pool[3] <= 0).mean())
 
 
+@pytest.mark.slow
 def test_a_distribution_is_labelled_and_selected_by_its_table(tmp_path):
     tables = [{"distribution": "pareto", "b": b} for b in (1.5, 2.5)]
     ensemble = Poisson(n=30, c=1.5, weights=tables, component="giant")
@@ -99,6 +101,7 @@ def test_a_distribution_is_labelled_and_selected_by_its_table(tmp_path):
     assert_allclose(one.dcavity.cumulative(method="exact").rho_cumulative[5], np.mean(levels <= 10))
 
 
+@pytest.mark.slow
 def test_a_value_is_selected_as_it_is_printed(tmp_path):
     widths = {"start": 1, "stop": 10, "points": 4, "spacing": "log"}
     ds = compute(tmp_path / "a.zarr", Regular(n=10, c=3, width=widths), samples=1)
