@@ -58,7 +58,7 @@ def imported_names(code: CodeType, package: str | None) -> Iterator[str]:
 
     ``from a import b`` gives "a.b" as well as "a", whether or not b is a module.
     """
-    for each in _nested(code):
+    for each in nested_code(code):
         steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
         # An import's level and its list of names are loaded just before it.
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
@@ -116,7 +116,7 @@ class _Walker(pickle.Pickler):
         if self._note(space.get("__name__", "__main__")):
             imported = set(imported_names(function.__code__, space.get("__package__")))
             self.names |= imported
-            used = {name for code in _nested(function.__code__) for name in code.co_names}
+            used = {name for code in nested_code(function.__code__) for name in code.co_names}
             parts += [space[name] for name in used if name in space]
         return parts
 
@@ -128,11 +128,12 @@ class _Walker(pickle.Pickler):
         return module == "__main__" or module not in sys.modules
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """Some code, and that of every function and class defined in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
 
 
 def _with_parents(name: str) -> list[str]:

@@ -183,7 +183,7 @@ _CHOICE |= {"dtype": "int8", "fill": -1, "has_mean": False}
 _RHO = _curve(
     "rho",
     "spectral density",
-    doubts=(*_UNSETTLED, "localized"),
+    doubts=(*_UNSETTLED, "localized", "unweighed"),
     is_from_eigenvalues=True,
     look=_density(r"$\rho(\lambda)$", has_noise_floor=True, is_in_overview=True),
 )

@@ -8,7 +8,16 @@ import dcavity
 
 LAYERS = [
     {"variables", "moments"},
-    {"results", "operators", "settings", "resources", "console", "errors", "user_code"},
+    {
+        "results",
+        "operators",
+        "settings",
+        "resources",
+        "console",
+        "errors",
+        "user_code",
+        "code_digest",
+    },
     {"solvers"},
     {"ensembles", "readers", "laws"},
     {"infinite"},

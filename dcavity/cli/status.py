@@ -26,12 +26,9 @@ def status(
 
     found = read_status(store, verify=verify)
     if as_json:
-        # JSON has no number for n = inf.
-        print(
-            json.dumps(
-                json.loads(json.dumps(_as_data(found)), parse_constant=lambda _: "inf"), indent=2
-            )
-        )
+        # JSON has no number for n = inf, so a first pass turns it into text.
+        data = json.loads(json.dumps(_as_data(found)), parse_constant=lambda _: "inf")
+        print(json.dumps(data, indent=2))
     else:
         print("\n".join(_as_lines(found, store)))
     if found.damage:
@@ -76,6 +73,17 @@ def _as_data(found: "Status") -> dict[str, Any]:
         "method": found.experiment.method,
         "solved_by": found.solved_by,
         "warnings": [each.record() for each in found.findings],
+        "mass": [
+            {
+                "parameters": {name: value for name, value in place.items() if name != "epsilon"},
+                "epsilon": place["epsilon"],
+                "curve": mass.curve,
+                "peaks": mass.peaks,
+                "rest": mass.rest,
+                "reason": mass.reason,
+            }
+            for place, mass in found.masses
+        ],
         "until_error": found.target and found.target.error,
         "sweep": sweep_rows(found),
         "failures": [asdict(failure) for failure in found.failures],

@@ -35,6 +35,7 @@ _BRIEF = {
     "non_normal": "far from normal",
     "sensitive": "rounding moves eigenvalues",
     "quadrature": "{} may be in the next cell",
+    "ignored_rng": "the function ignores rng",
     "earlier_auto": "earlier samples are unverified",
 }
 # A kind that no variable lists among its `doubts` bears on all that the method computes.
@@ -136,11 +137,15 @@ def concerning(findings: Iterable[Finding], variable: Variable, coords: Any) -> 
         # Without the coordinate, nothing shows that the finding is for another point.
         return name not in coords or value in np.ravel(coords[name]).tolist()
 
+    def bears_on_variable(kind: str) -> bool:
+        if kind in _LISTED:
+            return kind in variable.doubts
+        return variable.is_solved or kind == "ignored_rng"
+
     return [
         each
         for each in findings
-        if (each.kind in variable.doubts if each.kind in _LISTED else variable.is_solved)
-        and all(is_selected(*item) for item in each.place.items())
+        if bears_on_variable(each.kind) and all(is_selected(*item) for item in each.place.items())
     ]
 
 

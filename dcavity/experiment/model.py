@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PlainValidator, PrivateAttr, StrictBool, model_validator
 
+from dcavity.code_digest import digest
 from dcavity.ensembles import Custom, Ensemble, as_ensemble
 from dcavity.ensembles.custom import function_name, import_function
 from dcavity.errors import InputError
@@ -232,10 +233,21 @@ class Experiment(Settings):
         }
 
     @property
-    def functions(self) -> list[str]:
-        """The names of the user's functions that it calls, whose cost no model knows."""
-        drawing = [self.ensemble.function] if isinstance(self.ensemble, Custom) else []
-        return drawing + ([self.measure] if self.measure else [])
+    def functions(self) -> dict[str, str]:
+        """The names of the user's functions, whose cost no model knows, by their settings."""
+        drawing = {"function": self.ensemble.function} if isinstance(self.ensemble, Custom) else {}
+        return drawing | ({"measure": self.measure} if self.measure else {})
+
+    def digests(self) -> dict[str, str]:
+        """A digest of the code of each of the `functions`. This imports them."""
+        return {setting: digest(function) for setting, function in self._resolved().items()}
+
+    def _resolved(self) -> dict[str, Callable[..., Any]]:
+        functions = {"measure": self.resolve_measure()} if self.measure else {}
+        if isinstance(self.ensemble, Custom):
+            _, first = next(self.ensemble.points())
+            functions["function"] = first.resolve()
+        return functions
 
     def resolve_measure(self) -> Callable[..., Any]:
         """Import the function of `measure`, and check that it can be called for a sample."""
@@ -254,10 +266,9 @@ class Experiment(Settings):
 
     def with_functions(self) -> Self:
         """A copy that holds the user's functions themselves, and so needs to import none."""
-        changes: dict[str, Any] = {"measure": self.resolve_measure()} if self.measure else {}
-        if isinstance(self.ensemble, Custom):
-            _, first = next(self.ensemble.points())
-            changes["ensemble"] = self.ensemble.at(function=first.resolve())
+        changes: dict[str, Any] = self._resolved()
+        if "function" in changes:
+            changes["ensemble"] = self.ensemble.at(function=changes.pop("function"))
         return self.replace(**changes)
 
     @property

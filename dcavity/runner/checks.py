@@ -9,7 +9,7 @@ from dcavity.errors import InputError
 from dcavity.resources import format_bytes
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
-from dcavity.runner.spot_checks import changed_matrix, changed_measurement
+from dcavity.runner.spot_checks import OTHER_FORM, spot_check
 from dcavity.runner.worker import one_blas_thread
 from dcavity.sample import solve_sample
 from dcavity.store import metadata
@@ -21,8 +21,9 @@ logger = logging.getLogger("dcavity")
 
 def require_feasible(plan: Plan, ledger: Ledger) -> None:
     _require_disk(plan, ledger)
-    _require_same_matrices(plan, ledger)
-    _require_same_measurements(plan, ledger)
+    for point in ledger.missing():
+        assert plan.sweep[point].cost  # which refuses a method that cannot solve the samples
+    _require_same_samples(plan, ledger)
     if ledger.has_lost_root:
         _require_same_solver(plan, ledger)
 
@@ -35,6 +36,14 @@ def require_writable(plan: Plan, ledger: Ledger) -> None:
         if ledger.store:
             advice += f", with --reuse {plan.files.location} to keep its samples"
         raise InputError(f"cannot write the store: {error}. {advice}.") from None
+
+
+def is_writable(plan: Plan) -> bool:
+    try:
+        plan.files.require_writable()
+    except PermissionError:
+        return False
+    return True
 
 
 def note_other_versions(
@@ -66,7 +75,9 @@ def _require_disk(plan: Plan, ledger: Ledger) -> None:
         return
     samples = plan.experiment.samples
     stored = int(ledger.done[..., :samples].sum())
-    needed = plan.schema.store_bytes(ledger.chunk_length) * (ledger.total - stored) // ledger.total
+    needed = (
+        ledger.schema.store_bytes(ledger.chunk_length) * (ledger.total - stored) // ledger.total
+    )
     free = plan.files.free_bytes()
     if free is not None and needed > free:
         raise InputError(
@@ -76,39 +87,35 @@ def _require_disk(plan: Plan, ledger: Ledger) -> None:
         )
 
 
-def _require_same_matrices(plan: Plan, ledger: Ledger) -> None:
-    """Draw one stored sample again at each point. Equal settings do not prove equal code."""
-    if ledger.store is None or ledger.root is None:
-        return
-    for point, here in plan.sweep.items():
-        evidence = changed_matrix(here, ledger.store, point, ledger.done[point])
-        if not evidence:
-            continue
-        if ledger.has_lost_root:
-            raise cannot_rebuild(plan.files, f"{evidence}, so the seed or the ensemble differs")
-        if not isinstance(here.ensemble, Custom):
-            versions = ledger.root["attributes"]["versions"]
-            cause = f"The random stream differs from that of {versions}"
-        else:
-            cause = "The function was edited, or takes random numbers from elsewhere than its rng"
-        raise InputError(
-            f"{plan.files.location} holds other matrices: {evidence}. {cause}. "
-            "The store was left untouched; choose another path."
-        )
-
-
-def _require_same_measurements(plan: Plan, ledger: Ledger) -> None:
+def _require_same_samples(plan: Plan, ledger: Ledger) -> None:
+    """Draw and measure a stored sample again at each point. A job of an array takes its own."""
     if (store := ledger.store) is None:
         return
-    for point, here in plan.sweep.items():
-        form = plan.schema.measurements
-        if evidence := changed_measurement(form, here, store, point, ledger.done[point]):
-            raise metadata.OtherExperimentError(
-                f"{plan.files.location} holds other measurements: {evidence}. The function was "
-                "edited, or takes random numbers from elsewhere than its rng. The store was left "
-                "untouched; choose another path.",
-                is_related=True,
-            )
+    if plan.share.parts == 1 and plan.measurements != store.measurements:
+        raise holds_other_samples(plan, ledger, OTHER_FORM, is_measured=True)
+    for point in plan.sweep if plan.share.parts == 1 else ledger.missing():
+        here = plan.sweep[point]
+        if found := spot_check(here, store, point, ledger.done[point], store.measurements):
+            raise holds_other_samples(plan, ledger, str(found), is_measured=found.is_measured)
+
+
+def holds_other_samples(
+    plan: Plan, ledger: Ledger, evidence: str, *, is_measured: bool
+) -> InputError:
+    """The refusal of a store whose matrices, or only their measurements, are not today's."""
+    assert ledger.root is not None
+    cause = "The function was edited, or takes random numbers from elsewhere than its rng"
+    end = "The store was left untouched; choose another path."
+    if is_measured:
+        message = f"{plan.files.location} holds other measurements: {evidence}. {cause}. {end}"
+        return metadata.OtherExperimentError(message, is_related=True)
+    if ledger.has_lost_root:
+        return cannot_rebuild(plan.files, f"{evidence}, so the seed or the ensemble differs")
+    if not isinstance(plan.experiment.ensemble, Custom):
+        cause = f"The random stream differs from that of {ledger.root['attributes']['versions']}"
+    elif spelling := metadata.other_spelling(metadata.experiment_of(ledger.root), plan.experiment):
+        cause, end = f"The parameter {spelling}", "The store was left untouched."
+    return InputError(f"{plan.files.location} holds other matrices: {evidence}. {cause}. {end}")
 
 
 def _require_same_solver(plan: Plan, ledger: Ledger) -> None:

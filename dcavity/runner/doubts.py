@@ -10,10 +10,11 @@ from dcavity.diagnostics.findings import Finding
 from dcavity.errors import InputError
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
+from dcavity.runner.spot_checks import ignored_rng
 from dcavity.runner.worker import one_blas_thread
 from dcavity.sample import check_experiment, kinds_of
 from dcavity.store import metadata
-from dcavity.store.files import SCRATCH, Files
+from dcavity.store.files import SCRATCH
 from dcavity.store.status import shown_findings
 
 # A store without findings has no attribute for them, so this tells that it has had its trial.
@@ -32,11 +33,12 @@ def of_trial(plan: Plan, ledger: Ledger, *, keep: bool) -> list[Finding]:
         return known
     with one_blas_thread:
         found = check_experiment(plan.experiment)
+        found += [each for each in known if each.kind == "ignored_rng"] or _ignored_rng(plan)
     if ledger.root and metadata.has_earlier_auto(ledger.root):
         found.insert(0, Finding("earlier_auto", _EARLIER_AUTO))
     if keep:
         try:
-            _record(plan.files, found)
+            _record(plan, found)
             plan.files.update(_TRIED, lambda _: findings.to_json(found).encode())
         except (OSError, InputError):
             if ledger.missing():  # a finished store may be read-only
@@ -53,7 +55,10 @@ def keep_shown(plan: Plan) -> list[Finding]:
         return []
     shown = shown_findings(plan.files.location, plan.experiment)
     with suppress(OSError, InputError):  # a finished store may be read-only
-        _record(plan.files, metadata.trial_findings(metadata.require_root(plan.files)) + shown)
+        found = metadata.trial_findings(metadata.require_root(plan.files)) + shown
+        metadata.annotate(
+            plan.files, {findings.ATTRIBUTE: findings.to_json(found) if found else None}
+        )
     return shown
 
 
@@ -72,5 +77,13 @@ def _is_trial_due(plan: Plan, ledger: Ledger, known: list[Finding]) -> bool:
     return plan.share.parts == 1 and bool(ledger.missing())
 
 
-def _record(files: Files, found: list[Finding]) -> None:
-    metadata.annotate(files, {findings.ATTRIBUTE: findings.to_json(found) if found else None})
+def _ignored_rng(plan: Plan) -> list[Finding]:
+    if not plan.experiment.functions:
+        return []
+    with_matrix = [here for here in plan.sweep.values() if here.samples.has_matrix]
+    return ignored_rng(min(with_matrix, key=lambda here: here.seconds).samples)
+
+
+def _record(plan: Plan, found: list[Finding]) -> None:
+    attributes = findings.as_attributes(found, plan.experiment.lam)
+    metadata.annotate(plan.files, {findings.ATTRIBUTE: None} | attributes)

@@ -2,12 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 from dcavity.runner.backends.base import split_into_tasks
 from dcavity.runner.coordinator import Coordinator
 from dcavity.runner.reuse import remainder
 from dcavity.runner.summary import method_in_words
 from dcavity.sample import quicker_method_hint
+
+_LISTED_CHUNKS = 5000  # any further ones are taken to be like these
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,14 @@ def estimate(work: Coordinator) -> Estimate:
     threads = work.backend.capacity(work.demand())
     basis, chosen = workload.time_a_sample()
     choices = f"{' and '.join(chosen)} for a trial sample" if chosen else ""
-    tasks, chunks, unsent = 0, 0, work.missing
-    for (point, _), indices in ledger.chunks():
+    tasks, chunks, unsent = 0, 0, (missing := work.missing)
+    for (point, _), indices in islice(ledger.chunks(), _LISTED_CHUNKS):
         seconds = workload.sample_seconds(point, indices)
         tasks += len(split_into_tasks(indices, seconds, unsent, threads))
         chunks += 1
         unsent -= len(indices)
+    if unsent:
+        tasks, chunks = (round(count * missing / (missing - unsent)) for count in (tasks, chunks))
     demand = work.demand()
     afresh = sum(n * workload.sample_seconds(point) for point, n in workload.unsolved.items())
     return Estimate(
@@ -52,8 +57,8 @@ def estimate(work: Coordinator) -> Estimate:
         spared=1 - demand.seconds / afresh if afresh else 0.0,
         tasks=tasks,
         chunks=chunks,
-        store_bytes=plan.schema.store_bytes(ledger.chunk_length),
-        store_files=plan.schema.file_count(ledger.chunk_length),
+        store_bytes=ledger.schema.store_bytes(ledger.chunk_length),
+        store_files=ledger.schema.file_count(ledger.chunk_length),
         memory=demand.memory,
         cpu_seconds=demand.seconds,
         basis=basis,

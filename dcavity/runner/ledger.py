@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -10,8 +11,9 @@ from dcavity.runner.plan import Plan
 from dcavity.runner.stopping import Stopping
 from dcavity.store.chunks import Chunk, Point, Store
 from dcavity.store.damage import each_chunk, find_damage, set_flags
-from dcavity.store.metadata import Document, LostRootError, find_store
+from dcavity.store.metadata import Document, LostRootError, find_store, schema_of
 from dcavity.store.repair import recover_root
+from dcavity.store.schema import Schema
 
 
 class Ledger:
@@ -35,8 +37,9 @@ class Ledger:
             root, self.has_lost_root = find_store(plan.files, experiment), False
         except LostRootError:
             root, self.has_lost_root = recover_root(plan.files, plan.schema), True
-        self.chunk_length = plan.schema.chunk_length()
-        if root:
+        if root is None:
+            self.chunk_length = plan.schema.chunk_length()
+        else:
             store = self.open(root)
             started = set(store.started())
             others = {chunk for chunk in started if not self._is_mine(chunk)}
@@ -48,6 +51,13 @@ class Ledger:
     @property
     def total(self) -> int:
         return sum(self.wanted.values())
+
+    @property
+    def schema(self) -> Schema:
+        """The layout that the store has or will get, with the samples that this run asks for."""
+        if self.root is None:
+            return self._plan.schema
+        return replace(schema_of(self.root), experiment=self._plan.experiment)
 
     def open(self, root: Document) -> Store:
         """Follow a store that has just been found, created or extended."""
@@ -63,7 +73,7 @@ class Ledger:
         self.damage |= find_damage(self.store, chunks, self.done)
 
     def aim(self, *, settled_only: bool = False) -> None:
-        """With a target error, want the samples that come before the error is next measured."""
+        """With a target error, want the samples that come before the next look at the error."""
         if self._stopping is None:
             return
         for point in self.wanted:

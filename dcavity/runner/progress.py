@@ -31,8 +31,11 @@ class Progress(ExitStack):
         self.has_begun, self._start = True, time.monotonic()
         if self._screen:
             self._screen.say(f"Computing {amount} into {store}.")
-            if not self._callback:
-                self._bar = self.enter_context(self._screen.bar(Path(store).name))
+        self.add_bar(Path(store).name)
+
+    def add_bar(self, label: str) -> None:
+        if self._screen and not self._callback:
+            self._bar = self.enter_context(self._screen.bar(label))
 
     def show(self, *, at_once: bool = False) -> None:
         now = time.monotonic()

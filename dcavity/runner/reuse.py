@@ -10,21 +10,25 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dcavity.console import counted
 from dcavity.ensembles import Custom, Ensemble
 from dcavity.experiment import Experiment
 from dcavity.experiment.grid import positions_on
+from dcavity.experiment.measure import Measurements
 from dcavity.experiment.model import OF_THE_MATRIX
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
-from dcavity.runner.spot_checks import changed_matrix, changed_measurement
+from dcavity.runner.spot_checks import OTHER_FORM, spot_check
 from dcavity.sample import kind_of, kinds_of, sample_cost
 from dcavity.store.chunks import Chunk, Point, Sample, Store
 from dcavity.store.damage import Audit, audit, each_chunk, find_damage, set_flags
 from dcavity.store.files import Files, Location, files_at
 from dcavity.store.metadata import (
     Document,
+    digests_in,
     experiment_of,
     has_earlier_auto,
+    other_spelling,
     require_root,
     versions_in,
 )
@@ -70,9 +74,9 @@ Found = list[tuple[Source, Sample]]
 class OlderStores:
     """The stores that a run reuses. They are only read, and workers check again what they take."""
 
-    def __init__(self, plan: Plan, variables: dict[str, Variable]) -> None:
-        self._experiment, self._sweep = plan.experiment, plan.sweep
-        self._variables, self._measurements = variables, plan.schema.measurements
+    def __init__(self, plan: Plan, ledger: Ledger) -> None:
+        self._experiment, self._sweep, self._digests = plan.experiment, plan.sweep, plan.digests
+        self._ledger = ledger
         self._done: dict[Source, np.ndarray] = {}
         self._efforts: dict[tuple[Point, tuple[Source, ...]], float] = {}
         self.writers: dict[str, list[dict[str, str]]] = {}  # library versions, by store
@@ -80,7 +84,7 @@ class OlderStores:
     @classmethod
     def survey(cls, plan: Plan, ledger: Ledger, locations: Iterable[Location]) -> Self:
         """Find what the stores at these locations hold of the samples that the ledger lacks."""
-        older = cls(plan, (ledger.store or plan.schema).variables)
+        older = cls(plan, ledger)
         for files in {each.location: each for each in map(files_at, locations)}.values():
             if files.location != plan.files.location and ledger.missing():
                 older.add(files, thorough=plan.share.parts == 1)
@@ -95,7 +99,10 @@ class OlderStores:
         """Find what a store holds. Unless `thorough`, its damage is left for the workers."""
         root, name, experiment = require_root(files), files.location, self._experiment
         store = Store(files, root)
-        source = _overlap(experiment, self._variables, root, store)
+        new = self._ledger.store or self._ledger.schema
+        source = _overlap(experiment, new.variables, root, store)
+        if spelling := other_spelling(experiment_of(root), experiment):
+            logger.warning("Not all of %s can be reused: %s.", name, spelling)
         if not source.is_useful:
             cause = source.obstacle or "it holds nothing that this experiment asks for"
             logger.warning("Nothing is reused from %s: %s.", name, cause)
@@ -111,20 +118,24 @@ class OlderStores:
         elif damage := find_damage(store, chunks, done):
             _, faults = next(iter(damage.values()))
             logger.warning("%s is damaged: %s. What it lost is not reused.", name, faults[0])
-        for point, theirs in source.points.items():
-            here = self._sweep[point]
-            if evidence := changed_matrix(here, store, theirs, done[theirs]):
-                logger.warning("%s holds other matrices%s: %s.", name, here.where, evidence)
+        is_same_code = self._digests.get("measure") in digests_in(root).get("measure", ())
+        if new.measurements != store.measurements:
+            source = _without_measurements(source, OTHER_FORM)
+        elif not is_same_code:
+            source = _without_measurements(source, "the code of measure may have changed since")
+        for point in source.points.keys() & self._ledger.missing():
+            here, theirs = self._sweep[point], source.points[point]
+            form = store.measurements if "measure" in source.settings else Measurements()
+            found = spot_check(here, store, theirs, done[theirs], form)
+            if found and found.is_measured:
+                source = _without_measurements(source, str(found))
+            elif found:
+                logger.warning("%s holds other matrices%s: %s.", name, here.where, found)
                 done[theirs] = False
-            if "measure" in source.settings and (
-                evidence := changed_measurement(
-                    self._measurements, here, store, theirs, done[theirs]
-                )
-            ):
-                logger.warning("No measurements are reused from %s: %s.", name, evidence)
-                source = replace(source, settings=source.settings - {"measure"})
         if source.is_useful:
             self._done[source], self.writers[name] = done, versions_in(root)
+        if thorough:
+            _mention_what_is_left(source, set(store.started()) - set(chunks), done, samples)
 
     def holders(self, point: Point, index: int) -> tuple[Source, ...]:
         """The stores that have this sample."""
@@ -152,6 +163,27 @@ class OlderStores:
             fraction = min(seconds / here.seconds, 1)
             self._efforts[point, holders] = _COPYING + (1 - _COPYING) * fraction
         return self._efforts[point, holders]
+
+
+def _without_measurements(source: Source, cause: str) -> Source:
+    if "measure" in source.settings:
+        logger.warning(
+            "No measurements are reused from %s: %s.", source.store.files.location, cause
+        )
+    return replace(source, settings=source.settings - {"measure"})
+
+
+def _mention_what_is_left(source: Source, others: set[Chunk], done: np.ndarray, taken: int) -> None:
+    """Say so if a store has samples beyond the first `taken`, or in chunks that are not reused."""
+    left = int(done[..., taken:].sum())
+    left += sum(int(flags.sum()) for _, flags in each_chunk(source.store.flags, others))
+    if left:
+        logger.warning(
+            "This run leaves %s of %s behind, since it does not ask for them. Keep that store if "
+            "you need them.",
+            counted(left, "sample"),
+            source.store.files.location,
+        )
 
 
 def _overlap(

@@ -19,13 +19,17 @@ from dcavity.console import Screen, screen_for_python
 from dcavity.diagnostics.surprises import warn_of_surprises
 from dcavity.errors import DcavityError, InputError
 from dcavity.experiment import Experiment, load_experiment
-from dcavity.runner import checks, doubts
+from dcavity.runner import checks, doubts, upkeep
 from dcavity.runner.backends import choose_backend
+from dcavity.runner.backends.base import combined
+from dcavity.runner.backends.in_process import InProcess
 from dcavity.runner.coordinator import Coordinator
+from dcavity.runner.crashes import witnessed
 from dcavity.runner.estimate import Estimate, estimate
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
 from dcavity.runner.progress import Progress
+from dcavity.runner.recheck import Recheck, changed_functions
 from dcavity.runner.reuse import OlderStores
 from dcavity.runner.summary import summary
 from dcavity.runner.worker import Assignment
@@ -159,31 +163,47 @@ class Run:
         """Survey what there is to do, and refuse what cannot be done. This only reads."""
         backend = choose_backend(is_share=self._share is not None, **self._where)
         experiment = load_experiment(self._experiment)
-        warn_of_surprises(experiment.ensemble)
-        with self._disk_errors():
+        with self._disk_errors(), witnessed(experiment.functions.values()):
             plan = Plan.of(experiment, self._store, self._share, self._until_error)
+            if plan.share.number == 1:
+                warn_of_surprises(experiment.ensemble)
             ledger = Ledger(plan)
             older = OlderStores.survey(plan, ledger, self._reuse)
             checks.require_feasible(plan, ledger)
         return Coordinator(plan, ledger, older, backend)
 
+    @cached_property
+    def _recheck(self) -> Recheck | None:
+        """The check of every stored sample, until it has passed, if the user's code has changed."""
+        changed = changed_functions(self.work)
+        return Recheck(self.work, changed) if changed else None
+
     def estimate(self) -> Estimate:
         """What the run would take, from a trial sample. Nothing is written or submitted."""
         work = self.work
-        with self._disk_errors():
+        with self._disk_errors(), witnessed(work.plan.experiment.functions.values()):
             found = estimate(work)
             doubts.warn(doubts.of_trial(work.plan, work.ledger, keep=False))
+            if self._recheck:
+                logger.warning(self._recheck.announcement())
         return found
 
-    def prepare(self) -> int:
+    def prepare(self, screen: Screen | None = None) -> int:
         """Make the store ready, and warn of what trial samples show. Returns the chunks to do."""
         work = self.work
         with self._disk_errors():
             if work.missing:
                 checks.require_writable(work.plan, work.ledger)
+            if self._recheck:
+                self._recheck_alone(self._recheck, screen)
+            if work.missing:
                 checks.note_other_versions(work.plan, work.ledger, work.older.writers)
             work.update_store()
-            doubts.warn(doubts.of_trial(work.plan, work.ledger, keep=True))
+            with witnessed(work.plan.experiment.functions.values()):
+                found = doubts.of_trial(work.plan, work.ledger, keep=True)
+            if work.missing or (work.plan.share.parts == 1 and checks.is_writable(work.plan)):
+                upkeep.record_code(work.plan)
+            doubts.warn(found)
         return sum(1 for _ in work.ledger.chunks())
 
     def execute(
@@ -201,9 +221,9 @@ class Run:
         with self._disk_errors():
             with self._resumable(how_to_resume), work.progress:
                 if work.missing:
-                    self._compute()
+                    self._compute(screen)
                 else:
-                    self.prepare()
+                    self.prepare(screen)
             shown = doubts.keep_shown(work.plan)
             if screen:
                 screen.say(work.tally.in_words(time.monotonic() - start))
@@ -212,12 +232,16 @@ class Run:
                 doubts.warn(shown)
         work.tally.raise_failures()
 
-    def _compute(self) -> None:
+    def _compute(self, screen: Screen | None) -> None:
         work = self.work
         plan, ledger, amount = work.plan, work.ledger, work.amount_in_words()
         checks.require_writable(plan, ledger)  # before any wait for workers
         experiment = work.backend.accept(plan.experiment)
-        with work.backend.start(work.demand()) as workers:
+        demands = [each.demand() for each in (work, self._recheck) if each]
+        with work.backend.start(combined(demands)) as workers:
+            if self._recheck:
+                self._recheck.run(workers, experiment, screen)
+                self._recheck = None
             self.prepare()  # so that a bad path, or a doubt, is found before hours in a queue
             work.tidy()
             assert ledger.store is not None
@@ -226,6 +250,16 @@ class Run:
                 work.progress.begin(amount, fspath(self._store))
                 work.compute_all(compute)
         work.finish()
+
+    def _recheck_alone(self, recheck: Recheck, screen: Screen | None) -> None:
+        """Start workers for the check, when they will have nothing else to do."""
+        plan = self.work.plan
+        # Workers of a cluster must leave a mark in the store, to prove that they see it.
+        backend = self.work.backend if checks.is_writable(plan) else InProcess()
+        experiment = backend.accept(plan.experiment)
+        with backend.start(recheck.demand()) as workers:
+            recheck.run(workers, experiment, screen)
+        self._recheck = None
 
     def _summarise(self, screen: Screen) -> None:
         plan, name = self.work.plan, fspath(self._store)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dcavity.store.chunks import Point, Store
-from dcavity.store.status import Target, relative_error, samples_for, stored_sums
+from dcavity.store.status import NO_SAMPLES, Target, relative_error, samples_for, with_stored
 
 _FIRST_LOOK = 8  # fewer samples say little about their scatter
 _LEAST_GROWTH, _MOST_GROWTH = 1.03, 4
@@ -24,7 +24,7 @@ class Course:
     expected: int  # in the end, as far as can be told
     is_over: bool = False
     seen: int = 0
-    sums: np.ndarray = field(default_factory=lambda: np.zeros((3, 1, 1)))
+    moments: np.ndarray = field(default_factory=lambda: NO_SAMPLES)  # of the samples seen
 
 
 class Stopping:
@@ -47,11 +47,11 @@ class Stopping:
     def _look(self, course: Course, store: Store, point: Point, done: np.ndarray) -> None:
         def with_samples(start: int, stop: int) -> np.ndarray:
             flags = done[:stop] & (np.arange(stop) >= start)
-            return course.sums + stored_sums(store, point, flags)
+            return with_stored(course.moments, store, point, flags)
 
         (target, cap), count = self.target, course.goal
-        course.sums, course.seen = with_samples(course.seen, count), count
-        error = relative_error(course.sums)
+        course.moments, course.seen = with_samples(course.seen, count), count
+        error = relative_error(course.moments)
         # Further samples, of some other run, count in the mean as well.
         is_met = error <= target and relative_error(with_samples(count, done.size)) <= target
         if is_met or count >= cap:

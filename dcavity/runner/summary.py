@@ -19,6 +19,7 @@ def summary(found: Status, name: str) -> list[str]:
     choices = ", ".join(f"{method} {count:,} times" for method, count in found.solved_by.items())
     lines = [f"{name}: {found.done:,}{of} samples done.", *_convergence(found)]
     lines.append(f"Method: {method_in_words(found.experiment, choices)}.")
+    lines += _shares(found)
     if found.missing_extremes:
         lines.append(
             f"{found.missing_extremes:,} extreme eigenvalues are NaN: they did not converge, or "
@@ -73,6 +74,18 @@ def _convergence(found: Status) -> list[str]:
     if found.findings:
         return [f"The solver finished at all {points}, but see the warnings below."]
     return [f"All {points} converged."]
+
+
+def _shares(found: Status) -> list[str]:
+    """How much of the spectrum the curves show, if any of them does not show all."""
+    if not found.masses:
+        return []
+    place, furthest = max(found.masses, key=lambda each: abs(each[1].rest))
+    if found.done_by_point.size == len(found.experiment.epsilons) == 1:
+        return [furthest.sentence]
+    lines = [f"{findings.place_in_words(place)}: {mass.line}" for place, mass in found.masses]
+    explained = f"At {findings.place_in_words(place)}: {furthest.sentence}"
+    return ["Share of the eigenvalues:", *shortened(lines), explained]
 
 
 def method_in_words(experiment: Experiment, choices: str) -> str:

@@ -12,6 +12,8 @@ from dcavity.store.metadata import Document
 
 logger = logging.getLogger("dcavity")
 
+_MOST_DIGESTS = 4
+
 
 def update_store(plan: Plan, ledger: Ledger, reused: list[dict[str, str]]) -> None:
     """Make room for the samples that the ledger wants, and finish any change that was cut short.
@@ -29,6 +31,23 @@ def update_store(plan: Plan, ledger: Ledger, reused: list[dict[str, str]]) -> No
     create.copy_metadata(files, root)
     repair.restore_coordinates(files, root)
     _forget_lost_samples(ledger.open(root), ledger)
+
+
+def record_code(plan: Plan) -> None:
+    """Note in the store that the present code gives its samples. Any other code is forgotten.
+
+    A job of an array changes nothing without need, since the others may be changing the store.
+    """
+    if not plan.digests:
+        return
+    known = metadata.digests_in(metadata.require_root(plan.files))
+    after_use = plan.experiment.digests() if plan.share.parts == 1 else plan.digests
+    record = {}
+    for role, digest in plan.digests.items():
+        same_code = known[role] if digest in known.get(role, ()) else [digest]
+        record[role] = list(dict.fromkeys([*same_code[:_MOST_DIGESTS], digest, after_use[role]]))
+    if record != known:
+        metadata.annotate(plan.files, {metadata.CODE: json.dumps(record)})
 
 
 def _create_or_restore(plan: Plan, ledger: Ledger, size: int) -> Document:

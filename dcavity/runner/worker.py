@@ -67,10 +67,10 @@ class Assignment:
         )
         solved = Solved()
         for index in indices:
-            start, was_warm, meter = time.perf_counter(), self.is_warm, _Meter(tell, point, index)
+            start, was_warm, meter = time.perf_counter(), self.is_warm, Meter(tell, point, index)
             try:
                 with one_blas_thread:
-                    sample, reused = self._sample(ensemble, point, index, threads, meter)
+                    sample, reused = self.sample(ensemble, point, index, threads, meter)
                 self.store.check_fits(sample)
             except (Exception, SystemExit) as error:
                 kind = "" if isinstance(error, DcavityError) else f"{type(error).__name__}: "
@@ -94,8 +94,8 @@ class Assignment:
             list(samples), errors, statistics.median(seconds) if seconds else None, reused
         )
 
-    def _sample(
-        self, ensemble: Ensemble, point: Point, index: int, threads: int, meter: "_Meter"
+    def sample(
+        self, ensemble: Ensemble, point: Point, index: int, threads: int, meter: "Meter"
     ) -> tuple[Sample, str]:
         """A sample, and whether it was reused "whole" or "in part"."""
         experiment = self.experiment
@@ -123,7 +123,7 @@ class Assignment:
         return sample, "in part" if parts else "whole"
 
 
-class _Meter:
+class Meter:
     """Turns the progress of a sample's solves, one for each ε, into that of the sample."""
 
     def __init__(self, tell: Tell | None, point: Point, index: int) -> None:

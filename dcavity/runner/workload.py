@@ -113,7 +113,7 @@ class Workload:
             start = time.perf_counter()
             try:
                 sample = solve_sample(experiment, dearest.ensemble, 0)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 raise InputError(f"the trial sample failed: {error!r}") from error
             slowness = (time.perf_counter() - start) / modelled
         self.timed = {point: slowness * plan.sweep[point].seconds for point in self.unsolved}
@@ -121,8 +121,8 @@ class Workload:
         return basis, [METHODS[k] for k in np.unique(sample["solved_by"])] if is_faithful else []
 
     def _seconds_by_point(self) -> dict[Point, float]:
-        slowness = self._slowness()
-        return {point: self._guess(point, slowness) for point in self._plan.sweep} | self.timed
+        slowness, at_hand = self._slowness(), {*self._effort_left, *self._effort_done}
+        return {point: self._guess(point, slowness) for point in at_hand} | self.timed
 
     def _slowness(self) -> float:
         """How much slower than the model the dearest timed point is."""

@@ -13,6 +13,7 @@ from typing import Any
 
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
+from dcavity.ensembles import Custom
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment, load_experiment
 from dcavity.experiment.measure import Measurements
@@ -25,6 +26,7 @@ Document = dict[str, Any]
 
 ROOT = "zarr.json"
 CLAIM = "being_created"
+CODE = "code"  # the attribute with the digests
 _LIBRARIES = ("dcavity", "numpy", "scipy", "numba", "zarr", "xarray", "distributed")
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z")
 
@@ -135,7 +137,15 @@ def attributes_for(schema: Schema) -> Document:
         attributes["grid_rounding"] = "decimal"
     if experiment.measure:
         attributes["measurements"] = schema.measurements.to_json()
-    return attributes
+    return attributes | dict(schema.notes)
+
+
+def digests_in(root: Document) -> dict[str, list[str]]:
+    """The digests of the code that is known to give the stored samples, for each user's function.
+
+    One code may have several, since a function's first call can import modules or fill caches.
+    """
+    return json.loads(root["attributes"].get(CODE, "{}"))
 
 
 def has_earlier_auto(root: Document) -> bool:
@@ -177,6 +187,20 @@ def differences(
         for name in names
         if name not in ignored and first.get(name) != second.get(name)
     )
+
+
+def other_spelling(stored: Experiment, asked: Experiment) -> str:
+    """A sentence on a parameter that is 1 in one experiment and 1.0 in the other, if any is."""
+    there, here = stored.ensemble.parameters(), asked.ensemble.parameters()
+    for name in sorted(there.keys() & here.keys()) if isinstance(asked.ensemble, Custom) else ():
+        theirs = {value: value for value in stored.ensemble.swept.get(name, [there[name]])}
+        for value in asked.ensemble.swept.get(name, [here[name]]):
+            if value in theirs and type(value) is not type(theirs[value]):
+                return (
+                    f"{name} is written {theirs[value]!r} there and {value!r} here, and a custom "
+                    f"ensemble draws other matrices for each spelling. Write {theirs[value]!r}"
+                )
+    return ""
 
 
 def annotate(files: Files, notes: Mapping[str, str | None]) -> None:

@@ -3,6 +3,7 @@
 import json
 import os
 import uuid
+import warnings
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dcavity.diagnostics import findings
-from dcavity.errors import InputError
+from dcavity.errors import AccuracyWarning, InputError
 from dcavity.store.chunks import Chunk, DamagedChunkError, Store, is_ours
 from dcavity.store.damage import damaged, read_done
 from dcavity.store.files import Files, Folder, Location, files_at
@@ -19,6 +20,7 @@ from dcavity.store.metadata import (
     Document,
     arrays_of,
     differences,
+    digests_in,
     experiment_of,
     measurements_of,
     require_root,
@@ -173,6 +175,7 @@ def _needs_double(values: np.ndarray) -> bool:
 def _join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
     """One dataset, whose samples are numbered on from one part to the next."""
     seeds = _require_joinable(parts, names)
+    _warn_of_other_code(parts, names)
     # A later release may store more for the same experiment.
     shared = [name for name in parts[0].data_vars if all(name in part for part in parts)]
     joined = xr.concat(
@@ -224,6 +227,19 @@ def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
             )
         seen[experiment.seed] = name
     return list(seen)
+
+
+def _warn_of_other_code(parts: list[xr.Dataset], names: list[str]) -> None:
+    first, *others = (digests_in({"attributes": part.attrs}) for part in parts)
+    for name, other in zip(names[1:], others, strict=True):
+        if any(set(first[role]).isdisjoint(other[role]) for role in first.keys() & other.keys()):
+            warnings.warn(
+                f"{names[0]} and {name} were written by different versions of your function, so "
+                "their samples may not belong together. Run both experiments again: that checks "
+                "each store against the present code, and ends this warning.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
 
 
 def _aligned(part: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:

@@ -1,8 +1,9 @@
 """What a store holds: every variable, its coordinates, and the size of a chunk."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from dcavity.experiment import Experiment
 from dcavity.experiment.grid import positions_on
 from dcavity.experiment.measure import Measurements, unusable
 from dcavity.results import labels_for
-from dcavity.sample import kind_of, trial_measurements
 from dcavity.variables import Variable
 
 FORMAT_VERSION = 1
@@ -35,19 +35,9 @@ class Schema:
     rows: int
     seconds: tuple[float, ...] = (0.0,)
     measurements: Measurements = field(default_factory=Measurements)
+    notes: Mapping[str, str] = field(default_factory=dict)  # further attributes
 
-    @classmethod
-    def of(cls, experiment: Experiment, seconds: tuple[float, ...]) -> Self:
-        """The schema of a new store. This tries the user's functions."""
-        points = [kind_of(experiment, ensemble) for _, ensemble in experiment.ensemble.points()]
-        for samples in points:
-            samples.require_solvable()
-        rows = max(samples.rows() for samples in points)
-        schema = cls(experiment, rows, seconds, trial_measurements(experiment))
-        schema._require_free_names()
-        return schema
-
-    def _require_free_names(self) -> None:
+    def require_free_names(self) -> None:
         """Refuse a user's variable or dimension whose name the store, or a mean, needs."""
         measurements, ours, coordinates = self.measurements, self._ours, self._our_coordinates()
         # A mean adds the number of `samples`, and an error to each variable.

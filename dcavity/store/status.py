@@ -3,6 +3,7 @@
 import json
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcavity.diagnostics.findings import Finding
+from dcavity.diagnostics.mass import Mass, account
 from dcavity.errors import DcavityError
 from dcavity.experiment import Experiment
+from dcavity.moments import mean_of, merge, moments_of, stderr_of
 from dcavity.sample import kind_of, kinds_of
 from dcavity.solvers.methods import METHODS
 from dcavity.store import create, repair
@@ -21,6 +24,8 @@ from dcavity.store.failures import Failure, read_failures
 from dcavity.store.files import Location, files_at
 from dcavity.store.metadata import experiment_of, require_root, trial_findings
 from dcavity.store.results import open_results
+
+NO_SAMPLES = np.zeros((1, 1, 3))  # as moments
 
 
 class Target(NamedTuple):
@@ -44,6 +49,7 @@ class Status:
     missing_states: int  # values of `energy` that are NaN
     solved_by: dict[str, int]  # what auto chose, once for each sample and ε
     findings: list[Finding]
+    masses: list[tuple[dict[str, Any], Mass]]  # by swept parameters and ε, where they are not 1
     target: Target | None
     errors: np.ndarray  # Σ stderr / Σ ρ at each point of the sweep
     failures: list[Failure]
@@ -75,13 +81,14 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     with_matrix = {point for point, each in points if kind_of(experiment, each).has_matrix}
     done = np.zeros((*store.sweep, store.samples), dtype=bool)
     counts: Counter[str] = Counter()
-    sums: dict[Point, Any] = defaultdict(lambda: np.zeros((3, 1, 1)))
+    moments: dict[Point, dict[str, np.ndarray]] = defaultdict(dict)
     damage, lost = repair.coordinate_faults(files, root), {}
     count = partial(_count, store, with_matrix)
     for chunk, (found, some, more) in each_chunk(count, store.started()):
         set_flags(done, chunk, found.sound)
         counts.update(some)
-        sums[chunk.point] = sums[chunk.point] + more
+        for name, part in more.items():
+            moments[chunk.point][name] = joined(moments[chunk.point].get(name, NO_SAMPLES), part)
         damage += found.faults
         if found.faults:
             lost[chunk] = found.lost
@@ -98,7 +105,9 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     if not damage:
         findings += shown_findings(location, experiment)
     target = root["attributes"].get("until_error")
-    errors = [relative_error(sums[point]) for point in np.ndindex(store.sweep)]
+    errors = [
+        relative_error(moments[point].get("rho", NO_SAMPLES)) for point in np.ndindex(store.sweep)
+    ]
     return Status(
         store=files.location,
         experiment=experiment,
@@ -110,6 +119,7 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
         missing_states=counts["missing states"],
         solved_by={name: counts[name] for name in METHODS if counts[name]},
         findings=findings,
+        masses=list(_masses(experiment, root["attributes"], moments)),
         target=Target(**json.loads(target)) if target else None,
         errors=np.reshape(errors, store.sweep),
         failures=read_failures(files, done),
@@ -126,12 +136,12 @@ def shown_findings(location: Location, experiment: Experiment) -> list[Finding]:
 
 def _count(
     store: Store, with_matrix: set[Point], chunk: Chunk
-) -> tuple[Audit, dict[str, int], Any]:
-    """A chunk's audit without its data, its counts, and its sums of the density."""
+) -> tuple[Audit, dict[str, int], dict[str, np.ndarray]]:
+    """A chunk's audit without its data, its counts, and the moments of what shows the mass."""
     found = audit(store, chunk)
     sound = np.flatnonzero(found.sound[: store.samples - store.span(chunk).start])
     if not sound.size:
-        return found._replace(rows={}), {}, 0
+        return found._replace(rows={}), {}, {}
     rows = {name: found.rows[name][sound] for name in found.rows}
     ours = {name: rows[name] for name in rows if not store.variables[name].is_measured}
     counts: Counter[str] = Counter()
@@ -140,12 +150,42 @@ def _count(
             counts["missing extremes"] += int(np.isnan(ours[name]).sum())
         counts["missing states"] += int(np.isnan(ours.get("energy", 0.0)).sum())
     if "rho" not in ours:
-        return found._replace(rows={}), counts, 0
+        return found._replace(rows={}), counts, {}
     counts.update(points=ours["converged"].size, converged=int(ours["converged"].sum()))
     if "solved_by" in ours:
         chosen = _by_epsilon(store, ours["solved_by"])[..., 0]
         counts.update({name: int((chosen == k).sum()) for k, name in enumerate(METHODS)})
-    return found._replace(rows={}), counts, power_sums(_by_epsilon(store, ours["rho"]))
+    averaged = {
+        name: _by_epsilon(store, ours[name]) for name in ours.keys() & {"rho", "integrated"}
+    }
+    if "peak_weight" in ours:
+        averaged["peak_weight"] = ours["peak_weight"]
+    moments = {name: moments_of(values) for name, values in averaged.items()}
+    return found._replace(rows={}), counts, moments
+
+
+def _masses(
+    experiment: Experiment, attributes: dict[str, Any], moments: dict[Point, dict[str, np.ndarray]]
+) -> Iterator[tuple[dict[str, Any], Mass]]:
+    """How much of the spectrum each mean curve shows, where that is not about all."""
+    if experiment.grid is None or experiment.variables["rho"].dims != ("lam",):
+        return
+    for point, ensemble in experiment.ensemble.points():
+        means = {name: mean_of(each) for name, each in moments[point].items()}
+        place = {name: ensemble.parameters()[name] for name in experiment.ensemble.swept}
+        for k, epsilon in enumerate(experiment.epsilons if means else ()):
+            mass = account(
+                experiment.lam,
+                means["rho"][k],
+                epsilon,
+                peaks=float(means["peak_weight"].sum()) if "peak_weight" in means else None,
+                integrated=means["integrated"][k] if "integrated" in means else None,
+                attrs=attributes,
+                point=place,
+                subject="run" if kind_of(experiment, ensemble).has_matrix else "infinite",
+            )
+            if mass:
+                yield place | {"epsilon": epsilon}, mass
 
 
 def _by_epsilon(store: Store, rows: np.ndarray) -> np.ndarray:
@@ -154,32 +194,25 @@ def _by_epsilon(store: Store, rows: np.ndarray) -> np.ndarray:
     return rows.reshape(len(rows), -1, points)
 
 
-def power_sums(rho: np.ndarray) -> np.ndarray:
-    """The count, sum and sum of squares over the first axis, leaving out NaN."""
-    values = np.nan_to_num(rho)
-    return np.stack([(~np.isnan(rho)).sum(0), values.sum(0), (values**2).sum(0)])
+def joined(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The moments of two sets of samples together."""
+    return other if one is NO_SAMPLES else merge(np.stack([one, other]))
 
 
-def stored_sums(store: Store, point: Point, flags: np.ndarray) -> np.ndarray:
-    """The `power_sums` of the density over the samples whose flags are set."""
-    sums = np.zeros((3, 1, 1))
+def with_stored(moments: np.ndarray, store: Store, point: Point, flags: np.ndarray) -> np.ndarray:
+    """The moments of the density, joined with those of the samples whose flags are set."""
     for number in np.unique(np.flatnonzero(flags) // store.length).tolist():
         chosen = flags[number * store.length :][: store.length]
         rho = read_done(store, "rho", Chunk(point, number), chosen)[np.flatnonzero(chosen)]
-        sums = sums + power_sums(_by_epsilon(store, rho))
-    return sums
+        moments = joined(moments, moments_of(_by_epsilon(store, rho)))
+    return moments
 
 
-def relative_error(sums: np.ndarray) -> float:
+def relative_error(moments: np.ndarray) -> float:
     """Σ stderr / Σ ρ over λ, at the ε where it is largest. Infinite if that is undefined."""
-    count, total, squares = sums
-    known = count > 1
-    count = np.where(known, count, 2)
-    mean = np.where(known, total / count, 0)
-    variance = np.where(known, squares - count * mean**2, 0).clip(0) / (count * (count - 1))
-    if not (mean.sum(-1) > 0).all():
-        return math.inf
-    return float((np.sqrt(variance).sum(-1) / mean.sum(-1)).max())
+    error = stderr_of(moments)
+    total = np.where(np.isnan(error), 0, mean_of(moments)).sum(-1)
+    return float((np.nansum(error, axis=-1) / total).max()) if (total > 0).all() else math.inf
 
 
 def samples_for(target: float, error: float, samples: int) -> int | None:

@@ -16,6 +16,8 @@ from dcavity.sample import draw
 from dcavity.store.status import read_status
 
 MODULE = """
+from pathlib import Path
+
 import numpy as np, xarray as xr
 
 def moments(matrix, rng):
@@ -95,10 +97,11 @@ def test_workers_shares_and_resuming_give_the_same_bits(folder):
 
 
 def test_adding_one_solves_nothing_and_keeping_it_measures_little(monkeypatch):
-    calls = []
+    calls = Path("calls")  # a list would be a closed-over value, and its growth an edit
 
     def counted(matrix, rng):
-        calls.append(1)
+        with calls.open("a") as file:
+            file.write("|")
         return moments(matrix, rng)
 
     fresh = opened(study(measure=counted), "fresh")
@@ -106,10 +109,10 @@ def test_adding_one_solves_nothing_and_keeping_it_measures_little(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("dcavity.sample.matrix._solve", None)
         xr.testing.assert_equal(opened(study(measure=counted), "added", reuse=["plain"]), fresh)
-    calls.clear()
+    calls.write_text("")
     monkeypatch.setattr("dcavity.runner.spot_checks._FURTHER_SECONDS", 0)
     wider = opened(study(measure=counted, epsilon=[1.0, 2.0]), "wider", reuse=["added"])
-    assert len(calls) == 3  # the trial, and a check at each point
+    assert len(calls.read_text()) == 5  # the trial, two for one seed, and a check at each point
     xr.testing.assert_equal(
         wider.sel(epsilon=1.0).moment.drop_vars("epsilon"), fresh.moment.drop_vars("epsilon")
     )

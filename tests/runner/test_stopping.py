@@ -9,9 +9,10 @@ from running import assert_right, compute, mark, order, quiet_run, tiny, with_mo
 
 import dcavity
 from dcavity.errors import InputError
+from dcavity.moments import moments_of
 from dcavity.runner.plan import Share
 from dcavity.runner.summary import summary
-from dcavity.store.status import power_sums, read_status, relative_error
+from dcavity.store.status import read_status, relative_error
 
 ENSEMBLE = {"kind": "poisson", "n": [12, 48], "c": 1.5, "weights": "gaussian"}
 EXPERIMENT = tiny(10**9, ensemble=ENSEMBLE, epsilon=[1.0, 0.3], engine="numba")
@@ -88,8 +89,8 @@ def test_a_failing_sample_does_not_hold_up_the_rest(folder):
 
 def test_the_error_leaves_out_what_did_not_converge():
     rho = np.array([[1.0, np.nan, 0.0], [3.0, 7.0, 0.0], [np.nan, np.nan, 0.0]])[:, None]
-    assert relative_error(power_sums(rho)) == pytest.approx(1 / 2)
-    assert relative_error(power_sums(0 * rho)) == np.inf
+    assert relative_error(moments_of(rho)) == pytest.approx(1 / 2)
+    assert relative_error(moments_of(0 * rho)) == np.inf
 
 
 @pytest.mark.parametrize("error", [0, -1, 5, float("nan"), "1%", True])

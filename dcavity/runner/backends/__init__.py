@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from dcavity.errors import InputError
 from dcavity.runner.backends.base import Backend
 from dcavity.runner.backends.in_process import InProcess
+from dcavity.solvers.request import is_real
 from dcavity.store.files import Location
 
 if TYPE_CHECKING:
@@ -42,8 +43,8 @@ def choose_backend(
             f"cluster must be the path of a cluster file, not {cluster!r}. For a Dask "
             "cluster that is already up, pass client=Client(cluster)."
         )
-    if timeout is not None and not timeout > 0:
-        raise InputError(f"timeout must be a positive number of seconds, not {timeout}.")
+    if timeout is not None and not (is_real(timeout) and timeout > 0):
+        raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
 
     if cluster is not None:
         from dcavity.runner.backends.batch_jobs import BatchJobs

@@ -31,6 +31,13 @@ class Demand:
     memory_advice: str = ""  # how to need less
 
 
+def combined(demands: list[Demand]) -> Demand:
+    """What pieces of work need that are done one after another."""
+    largest = max(demands, key=lambda each: each.memory)
+    samples, seconds = sum(each.samples for each in demands), sum(each.seconds for each in demands)
+    return Demand(samples, seconds, largest.memory, largest.memory_advice)
+
+
 class Coordinator(Protocol):
     """The coordinator of a run, as its back end sees it."""
 

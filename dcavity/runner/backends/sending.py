@@ -45,7 +45,7 @@ def portable(experiment: Experiment) -> Experiment:
         parcel = Parcel(bound)
     except InputError as error:
         Parcel(experiment)  # raises too, unless the function was given by name
-        names = " and ".join(experiment.functions)
+        names = " and ".join(experiment.functions.values())
         logger.warning("The workers must import %s themselves: %s", names, error)
         return experiment
     for name, error_text in parcel.left_out.items():
