@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
 from dcavity.ensembles import BlockModel, Custom, Ensemble, Lattice, PlantedPartition
+from dcavity.ensembles.custom import trial_matrix
 from dcavity.ensembles.graph import GraphEnsemble
 from dcavity.operators import Operator
 
@@ -63,8 +64,8 @@ def _has_both_signs(matrix: sp.csr_array) -> bool:
 def _is_signed_laplacian(ensemble: Ensemble) -> bool:
     if isinstance(ensemble, GraphEnsemble):
         return ensemble.operator == "laplacian" and ensemble.weight_signs == {-1, 1}
-    if "laplacian" in ensemble.solved_as:
+    if isinstance(ensemble, Custom) and "laplacian" in ensemble.operator:
         # A function that raises is reported by each sample, with its parameters and index.
         with contextlib.suppress(Exception):
-            return _has_both_signs(ensemble.sample(0))
+            return _has_both_signs(trial_matrix(ensemble, 0))
     return False

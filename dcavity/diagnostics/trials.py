@@ -12,7 +12,7 @@ import numpy as np
 from dcavity.diagnostics import levels, limits, loops, mass, real_axis
 from dcavity.diagnostics.findings import Finding, place_in_words
 from dcavity.diagnostics.screen import Looks, screen
-from dcavity.ensembles import Ensemble
+from dcavity.ensembles import Custom, Ensemble
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 from dcavity.experiment.streams import trial_operators
@@ -26,6 +26,7 @@ _OF_THE_RUN, _MOST_SECONDS = 0.04, 60.0
 # Loops are checked on so many samples up to this size. Larger ones average their own levels.
 _MOST_SAMPLES, _ROWS = 8, 500
 _SCREENED = 3  # of those samples
+_CUSTOM_POINTS = 3
 # One check of loops needs so long, and a sweep gets at least so many whatever they cost.
 _LEAST_SECONDS, _FEWEST_COMPARED = 0.25, 6
 
@@ -47,12 +48,18 @@ def check_matrices(
     fitting = [each for each in chosen if 150 * _size(each) < available_memory()]
     if len(fitting) < len(chosen):
         logging.getLogger("dcavity").warning("Too little memory here for trial samples.")
-    doubted = [each for each in fitting if _needs_a_look(experiment, each)]
+    screened, in_depth = _SCREENED, fitting
+    if isinstance(experiment.ensemble, Custom) and len(fitting) > _CUSTOM_POINTS:
+        # A user's draw may take minutes, so most points of a sweep are judged by a single one.
+        in_depth = _spread(fitting, _CUSTOM_POINTS)
+        if not _never_vary(list(trial_operators(experiment, fitting[-1], 2))):
+            screened = 1
+    doubted = [each for each in fitting if _needs_a_look(experiment, each, screened)]
     compared = _spread(doubted, max(int(budget / _LEAST_SECONDS), _FEWEST_COMPARED))
     swept = experiment.ensemble.swept
     for check, tried, is_complete in (
         (_loops, compared, len(compared) == len(doubted)),
-        (_levels, fitting, True),
+        (_levels, in_depth, len(in_depth) == len(fitting)),
     ):
         said = [
             replace(finding, parameters={name: each.parameters()[name] for name in swept})
@@ -66,11 +73,11 @@ def check_matrices(
     return found
 
 
-def _needs_a_look(experiment: Experiment, ensemble: Ensemble) -> bool:
+def _needs_a_look(experiment: Experiment, ensemble: Ensemble, count: int) -> bool:
     """Whether the cavity method may run on a graph that the screen alone does not clear."""
     if experiment.method != "cavity":
         return experiment.is_auto
-    first = list(trial_operators(experiment, ensemble, min(_samples(ensemble), _SCREENED)))
+    first = list(trial_operators(experiment, ensemble, min(_samples(ensemble), count)))
     compiled = experiment.engine == "numba"
     return _never_vary(first) or any(
         screen(each, compiled=compiled) is not Looks.RANDOM for each in first

@@ -18,15 +18,23 @@ from dcavity.ensembles.base import Ensemble, Footprint
 from dcavity.errors import InputError
 
 _TRIAL_DRAWS = 3
+_KEPT_ENTRIES = 2 * 10**7
 # Attributes that are younger than custom ensembles, so a user's parameter may already be so named.
 _SHARED_NAMES = {"is_hermitian"}
 
 
-class _Footprints(dict[str, Footprint]):
-    """The trial draws' sizes, by point. They play no part in comparing two ensembles."""
+class _Trials:
+    """What trial draws gave, by point. It plays no part in comparing two ensembles."""
+
+    def __init__(self) -> None:
+        self.footprints: dict[str, Footprint] = {}
+        self.matrices: dict[tuple[str, int], sp.csr_array] = {}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Footprints)
+        return isinstance(other, _Trials)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"footprints": self.footprints, "matrices": {}}  # a worker has no use for them
 
 
 class Custom(Ensemble):
@@ -61,7 +69,7 @@ class Custom(Ensemble):
         "matrix"
     )
     _callable: Callable[..., Any] | None = PrivateAttr(default=None)
-    _footprints: _Footprints = PrivateAttr(default_factory=_Footprints)
+    _trials: _Trials = PrivateAttr(default_factory=_Trials)
 
     def __init__(self, /, function: Callable[..., Any] | str | None = None, **settings: Any):
         super().__init__(function=function_name("function", function), **settings)
@@ -94,7 +102,7 @@ class Custom(Ensemble):
         changed = type(self)(**settings)
         # All points of a sweep share their trial draws, until the function is given anew.
         if "function" not in values:
-            changed._footprints = self._footprints
+            changed._trials = self._trials
         return changed
 
     def resolve(self) -> Callable[..., Any]:
@@ -110,9 +118,19 @@ class Custom(Ensemble):
     def footprint(self) -> Footprint:
         """The size of a trial sample, or of n rows if the parameter n is larger."""
         point = repr(self)
-        if point not in self._footprints:
-            self._footprints[point] = self._trial_footprint()
-        return self._footprints[point]
+        if point not in self._trials.footprints:
+            self._trials.footprints[point] = self._trial_footprint()
+        return self._trials.footprints[point]
+
+    def _trial(self, seed: int) -> sp.csr_array:
+        """A matrix that is drawn once for all who try the ensemble, since a draw may take long."""
+        kept, key = self._trials.matrices, (repr(self), seed)
+        if key not in kept:
+            matrix = self.sample(seed)
+            if sum(each.nnz + each.shape[0] for each in (matrix, *kept.values())) > _KEPT_ENTRIES:
+                kept.clear()
+            kept[key] = matrix
+        return kept[key]
 
     def _trial_footprint(self) -> Footprint:
         self.resolve()
@@ -121,7 +139,7 @@ class Custom(Ensemble):
         for seed in range(_TRIAL_DRAWS):
             # A function that raises is reported by each sample, with its parameters and index.
             with contextlib.suppress(Exception):
-                matrix = self.sample(seed)
+                matrix = self._trial(seed)
                 rows = max(matrix.shape[0], least)
                 if "gram" in self.operator:
                     return Footprint(rows, rows + matrix.shape[1], 2 * matrix.nnz)
@@ -141,6 +159,11 @@ class Custom(Ensemble):
                 f"function {self.function} returned {type(matrix).__name__}, not a sparse matrix"
             )
         return sp.csr_array(matrix)
+
+
+def trial_matrix(ensemble: Custom, seed: int) -> sp.csr_array:
+    """A matrix to try the ensemble on. Each seed is drawn once, and must not be changed."""
+    return ensemble._trial(seed)
 
 
 def function_name(setting: str, function: Any) -> str:

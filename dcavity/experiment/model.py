@@ -264,6 +264,12 @@ class Experiment(Settings):
         """Whether the function of `measure` has a third parameter without a default."""
         return bool(_refusal(self.resolve_measure(), 2))
 
+    def without_trials(self) -> Self:
+        """A copy that remembers no trial draw, which an edit of the function would outdate."""
+        if not isinstance(self.ensemble, Custom):
+            return self
+        return self.replace(ensemble=self.ensemble.at(function=self.ensemble.function))
+
     def with_functions(self) -> Self:
         """A copy that holds the user's functions themselves, and so needs to import none."""
         changes: dict[str, Any] = self._resolved()

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from dcavity.ensembles import Ensemble
+from dcavity.ensembles import Custom, Ensemble
+from dcavity.ensembles.custom import trial_matrix
 from dcavity.errors import InputError
 from dcavity.experiment.model import Experiment
 from dcavity.operators import Operator, build_operator
@@ -56,10 +57,13 @@ def fingerprint(matrix: sp.csr_array) -> int:
 def trial_matrices(
     experiment: Experiment, ensemble: Ensemble, count: int
 ) -> Iterator[sp.csr_array]:
-    """The matrices of the first samples. A sample that raises is left for the run to report."""
+    """Matrices to try an ensemble on. A draw that raises is left for the run to report."""
     for index in range(count):
         try:
-            matrix = draw(experiment, ensemble, index)
+            if isinstance(ensemble, Custom):
+                matrix = trial_matrix(ensemble, index)
+            else:
+                matrix = draw(experiment, ensemble, index)
         except (Exception, SystemExit):
             continue
         yield matrix

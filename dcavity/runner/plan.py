@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -12,7 +13,7 @@ from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 from dcavity.experiment.measure import Measurements
 from dcavity.resources import require_memory
-from dcavity.sample import SampleKind, kind_of, sample_cost, trial_measurements
+from dcavity.sample import SampleKind, find_peaks, kind_of, sample_cost, trial_measurements
 from dcavity.solvers.request import Cost, is_real
 from dcavity.store import metadata
 from dcavity.store.chunks import Point
@@ -92,7 +93,13 @@ class Plan:
         digests, notes = experiment.digests(), {}
         if digests:
             notes[metadata.CODE] = json.dumps({role: [each] for role, each in digests.items()})
-        experiment = on_stored_grid(files, experiment)
+        experiment = on_stored_grid(files, experiment.without_trials())
+        if experiment.peaks == "auto":
+            notes[metadata.PEAKS] = "auto"
+            known = _stored_peaks(files)
+            experiment = experiment.replace(
+                peaks=find_peaks(experiment) if known is None else known
+            )
         sweep = {
             point: SweepPoint(
                 kind_of(experiment, ensemble),
@@ -117,6 +124,14 @@ class Plan:
         schema = Schema(self.experiment, rows, seconds, self.measurements, self.notes)
         schema.require_free_names()
         return schema
+
+
+def _stored_peaks(files: Files) -> tuple[float, ...] | None:
+    """The positions that "auto" found for a store, if there is one. They stay as the store grows."""
+    with suppress(metadata.LostRootError):
+        if (root := metadata.read_root(files)) and metadata.PEAKS in root["attributes"]:
+            return metadata.experiment_of(root).peak_positions
+    return None
 
 
 def _target(experiment: Experiment, share: Share, until_error: float) -> Target:

@@ -166,7 +166,7 @@ class Run:
         with self._disk_errors(), witnessed(experiment.functions.values()):
             plan = Plan.of(experiment, self._store, self._share, self._until_error)
             if plan.share.number == 1:
-                warn_of_surprises(experiment.ensemble)
+                warn_of_surprises(plan.experiment.ensemble, extremes=experiment.extremes)
             ledger = Ledger(plan)
             older = OlderStores.survey(plan, ledger, self._reuse)
             checks.require_feasible(plan, ledger)

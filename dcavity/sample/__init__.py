@@ -4,6 +4,7 @@ Each kind of sample is a subclass of `SampleKind`. `Experiment.kind_at` picks th
 of the sweep, and the functions here put a question to the kinds of a whole experiment.
 """
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -21,6 +22,7 @@ from dcavity.solvers.request import Arrays, Cost
 
 __all__ = ["SampleKind", "draw", "fingerprint"]
 
+SAME_PEAK = 1e-9  # positions that differ by less, relative to their size, differ by rounding
 KINDS: dict[str, type[SampleKind]] = {kind.name: kind for kind in (Matrix, Plane, Population)}
 # The doubts that follow from a store's data, so that no record of them needs to be trusted.
 SHOWN_DOUBTS = frozenset(doubt for kind in KINDS.values() for doubt in kind.shown_doubts)
@@ -53,6 +55,16 @@ def solve_sample(experiment: Experiment, ensemble: Ensemble, index: int, **optio
 def sample_cost(experiment: Experiment, ensemble: Ensemble) -> Cost:
     """The modelled time and memory of one sample."""
     return kind_of(experiment, ensemble).cost()
+
+
+def find_peaks(experiment: Experiment) -> list[float]:
+    """The positions of the Dirac peaks at all points of the sweep. They depend on the seed alone."""
+    points = [point for group in points_by_kind(experiment).values() for point in group]
+    positions: list[float] = []
+    for position in sorted(each for point in points for each in point.peak_positions()):
+        if not (positions and math.isclose(position, positions[-1], rel_tol=SAME_PEAK)):
+            positions.append(position)
+    return positions
 
 
 def check_experiment(experiment: Experiment) -> list[Finding]:

@@ -88,6 +88,10 @@ class SampleKind(ABC):
         """What compiles the kernel that takes most of `warm_up`, if one does."""
         return None
 
+    def peak_positions(self) -> list[float]:
+        """The Dirac peaks that recur in the first samples, if this kind can weigh them."""
+        return []
+
     # What it costs
 
     @abstractmethod

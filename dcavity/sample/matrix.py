@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -24,6 +25,7 @@ from dcavity.sample.kind import brief, requests_on_grid
 from dcavity.solvers import eigenstates, solving
 from dcavity.solvers.components import other_components
 from dcavity.solvers.methods import METHODS
+from dcavity.solvers.peaks import find_ensemble_peaks, samples_wanted
 from dcavity.solvers.request import Arrays, Cost, Outline, Progress, Request
 from dcavity.variables import MATRIX, Option
 
@@ -124,6 +126,14 @@ class Matrix(DrawnKind):
         from dcavity.solvers.cavity.numba_engine import compile_sweeps
 
         return compile_sweeps
+
+    def peak_positions(self) -> list[float]:
+        operators = []
+        for index in range(samples_wanted(self.rows())):
+            with suppress(Exception):  # the run reports it, with the sample's index
+                operators.append(build_operator(self.matrix(index), self.ensemble.solved_as))
+        request = Request(method=self.experiment.method, is_one_off=False)
+        return find_ensemble_peaks(operators, request).tolist() if operators else []
 
     def cost(self) -> Cost:
         outline = Outline.expected(self.ensemble.footprint(), self.ensemble.solved_as, self._first)

@@ -27,6 +27,7 @@ Document = dict[str, Any]
 ROOT = "zarr.json"
 CLAIM = "being_created"
 CODE = "code"  # the attribute with the digests
+PEAKS = "peaks"  # the attribute that says "auto" if a run found their positions
 _LIBRARIES = ("dcavity", "numpy", "scipy", "numba", "zarr", "xarray", "distributed")
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z")
 

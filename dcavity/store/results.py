@@ -13,10 +13,12 @@ import xarray as xr
 
 from dcavity.diagnostics import findings
 from dcavity.errors import AccuracyWarning, InputError
+from dcavity.sample import SAME_PEAK
 from dcavity.store.chunks import Chunk, DamagedChunkError, Store, is_ours
 from dcavity.store.damage import damaged, read_done
 from dcavity.store.files import Files, Folder, Location, files_at
 from dcavity.store.metadata import (
+    PEAKS,
     Document,
     arrays_of,
     differences,
@@ -174,6 +176,7 @@ def _needs_double(values: np.ndarray) -> bool:
 
 def _join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
     """One dataset, whose samples are numbered on from one part to the next."""
+    parts = _with_common_peaks(parts)
     seeds = _require_joinable(parts, names)
     _warn_of_other_code(parts, names)
     # A later release may store more for the same experiment.
@@ -206,9 +209,12 @@ def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
     seen: dict[int, str] = {}
     experiments = [experiment_of({"attributes": part.attrs}) for part in parts]
     measured = measurements_of({"attributes": parts[0].attrs})
+    ignored: tuple[str, ...] = ("seed", "samples")
+    if all(PEAKS in part.attrs for part in parts):
+        ignored += ("peaks",)
     for part, name, experiment in zip(parts, names, experiments, strict=True):
         places = f"in {names[0]}", f"in {name}"
-        if found := differences(experiments[0], experiment, places, ignored=("seed", "samples")):
+        if found := differences(experiments[0], experiment, places, ignored=ignored):
             raise InputError(f"only stores that differ in seed or samples can be joined: {found}.")
         if measurements_of({"attributes": part.attrs}) != measured:
             raise InputError(
@@ -227,6 +233,20 @@ def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
             )
         seen[experiment.seed] = name
     return list(seen)
+
+
+def _with_common_peaks(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """If "auto" found the peaks, keep those of all parts: one seed may find a slight one more."""
+    if not all(PEAKS in part.attrs and "peak" in part.dims for part in parts):
+        return parts
+
+    def is_in(part: xr.Dataset, positions: np.ndarray) -> np.ndarray:
+        return np.isclose(positions[:, None], part["peak"].values, SAME_PEAK, 0).any(axis=1)
+
+    common = parts[0]["peak"].values
+    for part in parts[1:]:
+        common = common[is_in(part, common)]
+    return [part.sel(peak=common, method="nearest").assign_coords(peak=common) for part in parts]
 
 
 def _warn_of_other_code(parts: list[xr.Dataset], names: list[str]) -> None:
