@@ -127,7 +127,7 @@ class Plan:
 
 
 def _stored_peaks(files: Files) -> tuple[float, ...] | None:
-    """The positions that "auto" found for a store, if there is one. They stay as the store grows."""
+    """The positions that "auto" found for a store, if any. They stay as the store grows."""
     with suppress(metadata.LostRootError):
         if (root := metadata.read_root(files)) and metadata.PEAKS in root["attributes"]:
             return metadata.experiment_of(root).peak_positions

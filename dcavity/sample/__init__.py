@@ -58,7 +58,7 @@ def sample_cost(experiment: Experiment, ensemble: Ensemble) -> Cost:
 
 
 def find_peaks(experiment: Experiment) -> list[float]:
-    """The positions of the Dirac peaks at all points of the sweep. They depend on the seed alone."""
+    """The positions of the Dirac peaks over the whole sweep. They depend on the seed alone."""
     points = [point for group in points_by_kind(experiment).values() for point in group]
     positions: list[float] = []
     for position in sorted(each for point in points for each in point.peak_positions()):
