@@ -127,7 +127,7 @@ class Coordinator:
         if not left:
             return Demand(samples=0, seconds=seconds, memory=0)
         largest = max((self.plan.sweep[point] for point in left), key=lambda here: here.memory)
-        return Demand(sum(left.values()), seconds, largest.memory, largest.samples.memory_advice())
+        return Demand(sum(left.values()), seconds, largest.memory, largest.memory_advice)
 
     def show_progress(self) -> None:
         self.progress.show()

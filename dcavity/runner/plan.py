@@ -65,6 +65,10 @@ class SweepPoint:
     def memory(self) -> int:
         return self.cost.memory
 
+    @cached_property
+    def memory_advice(self) -> str:
+        return self.samples.memory_advice(self.memory)
+
 
 @dataclass(frozen=True)
 class Plan:

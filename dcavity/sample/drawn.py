@@ -114,7 +114,7 @@ class DrawnKind(SampleKind):
     def rows(self) -> int:
         return self.ensemble.footprint().rows
 
-    def memory_advice(self) -> str:
+    def memory_advice(self, needed: int) -> str:
         if self.experiment.diagonalize:
             return "Set diagonalize = false, or lower ensemble.n."
         if self.experiment.eigenstates:

@@ -104,8 +104,8 @@ class SampleKind(ABC):
         needs beyond the interpreter and its libraries."""
 
     @abstractmethod
-    def memory_advice(self) -> str:
-        """A sentence on how a sample can do with less memory."""
+    def memory_advice(self, needed: int) -> str:
+        """A sentence on how a sample can do with less than the `needed` bytes."""
 
     @classmethod
     def quicker_method(cls, points: Sequence[Self]) -> str:

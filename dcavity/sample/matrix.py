@@ -19,11 +19,13 @@ from dcavity.experiment import Experiment
 from dcavity.experiment.eigenstates import Eigenstates
 from dcavity.experiment.streams import trial_matrices, trial_operators
 from dcavity.operators import Operator, build_operator
+from dcavity.resources import available_memory
 from dcavity.results import build
 from dcavity.sample.drawn import DrawnKind, Sample
 from dcavity.sample.kind import brief, requests_on_grid
 from dcavity.solvers import eigenstates, solving
 from dcavity.solvers.components import other_components
+from dcavity.solvers.eigenstates.costs import size_that_fits
 from dcavity.solvers.methods import METHODS
 from dcavity.solvers.peaks import find_ensemble_peaks, samples_wanted
 from dcavity.solvers.request import Arrays, Cost, Outline, Progress, Request
@@ -146,6 +148,12 @@ class Matrix(DrawnKind):
         if wanted := self.experiment.eigenstates:
             solves.append(eigenstates.cost(outline, wanted.at, wanted.count))
         return self._total(solves, outline.nodes + outline.entries)
+
+    def memory_advice(self, needed: int) -> str:
+        wanted, advice = self.experiment.eigenstates, super().memory_advice(needed)
+        if wanted and not self.experiment.diagonalize and needed > available_memory():
+            return f"{advice} {size_that_fits(self._first(), wanted.count, needed)}"
+        return advice
 
     @classmethod
     def quicker_method(cls, points: Sequence[Self]) -> str:

@@ -76,7 +76,7 @@ class Population(SampleKind):
         ]
         return self._total(solves)
 
-    def memory_advice(self) -> str:
+    def memory_advice(self, needed: int) -> str:
         return "Lower limit.population or grid.points."
 
     @classmethod

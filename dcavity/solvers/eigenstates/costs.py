@@ -58,10 +58,11 @@ def require_room(operator: Operator, count: int, kept: int) -> None:
     try:
         require_memory(needed, f"finding {count:,} eigenstates of {operator.size:,} nodes")
     except InputError as error:
-        raise InputError(f"{error} {_advice(operator, count, needed)}") from None
+        raise InputError(f"{error} {size_that_fits(operator, count, needed)}") from None
 
 
-def _advice(operator: Operator, count: int, needed: int) -> str:
+def size_that_fits(operator: Operator, count: int, needed: int) -> str:
+    """A sentence on why the states need so many bytes, and on a size that this machine can take."""
     if is_dense(operator, count):
         return "So many states need a dense diagonalisation. Ask for fewer."
     from dcavity.solvers.eigenstates.fronts import build_tree
