@@ -119,7 +119,7 @@ def _members(owner: ModuleType | type) -> list[Any]:
     return [
         (name, value)
         for name, value in vars(owner).items()
-        if not name.startswith("__") or isinstance(value, FunctionType)
+        if not name.startswith("__") or callable(value)
     ]
 
 

@@ -17,7 +17,7 @@ OPERATORS = ("matrix", "laplacian", "normalized-laplacian", "gram", "hollow-gram
 # Products such as D A D are symmetric only to a few units in the last place.
 _ROUNDING_UNITS = 100
 # Beyond these, squares of entries leave the range of a double.
-_SMALLEST, _LARGEST = 1e-140, 1e140
+SMALLEST, LARGEST = 1e-140, 1e140
 # The median of so many entries is compared with their root mean square, at this factor.
 _SAMPLED_ENTRIES, _OUTLYING = 500, 10.0
 _CACHED_ENTRIES = 2**14  # so many are checked for symmetry at a time
@@ -129,11 +129,11 @@ def build_operator(matrix: Any, kind: str = "matrix") -> Operator:
     """Validate a sparse or dense `matrix`, which is never modified, and form an operator."""
     if kind not in OPERATORS:
         raise InputError(f"operator = {kind!r} is unknown. Choose from: {', '.join(OPERATORS)}.")
-    canonical = _canonical(matrix)
+    canonical = canonical_matrix(matrix)
     if kind in ("gram", "hollow-gram"):
-        _require_range(canonical, _SMALLEST**0.5, _LARGEST**0.5)
+        require_range(canonical, SMALLEST**0.5, LARGEST**0.5)
         return Operator(canonical, gram=True, hollow=kind == "hollow-gram")
-    _require_range(canonical, _SMALLEST, _LARGEST)
+    require_range(canonical, SMALLEST, LARGEST)
     stored = matrix.dtype if matrix.dtype.kind in "fc" else np.float64
     precision = max(np.finfo(stored).eps, np.finfo(np.float64).eps)
     hermitian = _hermitian(canonical, min(_ROUNDING_UNITS * float(precision), 1e-5))
@@ -164,7 +164,7 @@ def laplacian(adjacency: sp.csr_array, *, normalized: bool = False) -> sp.csr_ar
     return result
 
 
-def _canonical(matrix: Any) -> sp.csr_array:
+def canonical_matrix(matrix: Any) -> sp.csr_array:
     if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)):
         raise InputError(f"expected a scipy sparse or numpy matrix, not {type(matrix).__name__}")
     if matrix.ndim != 2:
@@ -215,7 +215,7 @@ def _is_clean(matrix: Any, dtype: type) -> bool:
     return bool(rising.all() and matrix.data.all())
 
 
-def _require_range(matrix: sp.csr_array, smallest: float, largest: float) -> None:
+def require_range(matrix: sp.csr_array, smallest: float, largest: float) -> None:
     if matrix.nnz and not smallest <= (top := np.abs(matrix.data).max()) <= largest:
         raise InputError(
             f"the largest entry of the matrix is {top:g}. "
@@ -282,4 +282,4 @@ def _hermitian(matrix: sp.csr_array, rounding: float) -> sp.csr_array:
             f"the matrix is not {symmetric}: entry [{i}, {j}] is {matrix[i, j]} "
             f"but [{j}, {i}] is {matrix[j, i]} (counted from 0)"
         )
-    return _canonical((matrix + adjoint) / 2)
+    return canonical_matrix((matrix + adjoint) / 2)

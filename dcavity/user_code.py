@@ -1,31 +1,16 @@
-"""Find the user's own modules, which are those of the working folder, and which a function uses."""
+"""Find the user's own modules, which are those of the working folder, and what they import."""
 
 import dis
 import importlib.util
 import os
-import pickle
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from types import CodeType, ModuleType
 
 _NEVER_THE_USERS = ("dcavity", "__main__")
-
-
-def reached_modules(function: object) -> dict[str, Path]:
-    """The source files of the working folder's modules that a function may use, by module name.
-
-    These are the modules that define the function or anything that it refers to, those that it
-    imports in its body, and all that these import in turn. Nothing is imported to find them. A
-    script or notebook is not listed itself, and a module whose name is computed is missed.
-    """
-    with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
-        walker = _Walker(nowhere, protocol=5, buffer_callback=lambda _: None)
-        walker.dump(function)
-    return source_files(walker.names)
 
 
 def source_files(names: Iterable[str]) -> dict[str, Path]:
@@ -72,60 +57,6 @@ def imported_names(code: CodeType, package: str | None) -> Iterator[str]:
             for constant in each.co_consts:
                 if isinstance(constant, str):
                     yield from _with_parents(constant)
-
-
-class _Walker(pickle.Pickler):
-    """Collects the `names` of modules that an object refers to. What it writes is of no use.
-
-    Pickling is Python's own way to visit all that an object holds, and is quick on large data.
-    """
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.names: set[str] = set()
-        self._own = loaded_modules(Path.cwd())
-
-    def reducer_override(self, thing: Any) -> Any:
-        if thing is object:
-            return NotImplemented
-        return object, (), self._parts(thing)  # as a state, which may refer back to the thing
-
-    def _parts(self, thing: Any) -> list[Any]:
-        if isinstance(thing, ModuleType):
-            return list(vars(thing).values()) if self._note(thing.__name__) else []
-        if isinstance(thing, type):
-            return [*vars(thing).values(), *thing.__bases__] if self._note(thing.__module__) else []
-        if isinstance(thing, FunctionType):
-            return self._function_parts(thing)
-        if isinstance(thing, property):
-            return [thing.fget]
-        try:
-            reduced = thing.__reduce_ex__(5)
-        except Exception:  # such as a lock, or a static method
-            reduced = None
-        if isinstance(reduced, tuple):
-            return [list(each) if isinstance(each, Iterator) else each for each in reduced]
-        return [type(thing), getattr(thing, "__dict__", None), getattr(thing, "__func__", None)]
-
-    def _function_parts(self, function: FunctionType) -> list[Any]:
-        parts = [function.__defaults__, function.__kwdefaults__, vars(function)]
-        for cell in function.__closure__ or ():  # where a library's decorator keeps the user's
-            with suppress(ValueError):  # an empty cell
-                parts.append(cell.cell_contents)
-        space = function.__globals__
-        if self._note(space.get("__name__", "__main__")):
-            imported = set(imported_names(function.__code__, space.get("__package__")))
-            self.names |= imported
-            used = {name for code in nested_code(function.__code__) for name in code.co_names}
-            parts += [space[name] for name in used if name in space]
-        return parts
-
-    def _note(self, module: Any) -> bool:
-        """Note a module's name, and say whether it holds the user's code and not a library's."""
-        if module in self._own:
-            self.names.update(_with_parents(module))
-            return True
-        return module == "__main__" or module not in sys.modules
 
 
 def nested_code(code: CodeType) -> Iterator[CodeType]:

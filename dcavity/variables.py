@@ -142,7 +142,7 @@ class Variable:
 
     @property
     def stored_dims(self) -> tuple[str, ...]:
-        """Its dimensions in a store, after those of the swept parameters."""
+        """The variable's dimensions in a store, after those of the swept parameters."""
         return ("epsilon", "sample", *self.dims) if self.follows_epsilon else ("sample", *self.dims)
 
     @property
@@ -183,14 +183,14 @@ _CHOICE |= {"dtype": "int8", "fill": -1, "has_mean": False}
 _RHO = _curve(
     "rho",
     "spectral density",
-    doubts=(*_UNSETTLED, "localized", "unweighed"),
+    doubts=(*_UNSETTLED, "localized", "unweighed", "grid"),
     is_from_eigenvalues=True,
     look=_density(r"$\rho(\lambda)$", has_noise_floor=True, is_in_overview=True),
 )
 _GROWTH = _of_population(
     "growth",
     "growth rate of small imaginary parts",
-    doubts=("growth",),
+    doubts=(),
     has_shared_error=True,
     look=Look("growth rate", is_signed=True, levels=(Level(0),), is_in_overview=True),
 )

@@ -1,4 +1,4 @@
-"""Which modules of the working folder a function reaches."""
+"""Which modules of the working folder are in a function's digest."""
 
 import functools
 import importlib
@@ -6,21 +6,22 @@ import sys
 
 import pytest
 
-from dcavity.user_code import loaded_modules, reached_modules
+from dcavity.code_digest import digest
+from dcavity.user_code import loaded_modules
 
 FILES = {
     "top.py": "from constants import X\ndef f(): return X",
-    "constants.py": "X = 1",
+    "constants.py": "",
     "late.py": "def g():\n import later\nraise SystemExit('imported')",
     "later.py": "",
     "unused.py": "",
     "pack/__init__.py": "",
-    "pack/a.py": "def f():\n from . import b\n from .c import x",
+    "pack/a.py": "def f():\n from . import b\n from .c import X",
     "pack/b.py": "",
-    "pack/c.py": "x = 1",
+    "pack/c.py": "",
     "pack/unused.py": "",
     "bare/inner.py": "",
-    "shapes.py": "import threading\nclass Shape:\n def __init__(s): s.lock = threading.Lock()",
+    "shapes.py": "import threading\nclass Shape:\n def __init__(s): s.lock = threading.Lock(), X",
     "json.py": "",  # the library of this name comes first
 }
 
@@ -29,8 +30,9 @@ FILES = {
 def folder(tmp_path, monkeypatch):
     for name, text in FILES.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(f"X = 1\n{text}")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
     importlib.import_module("unused")
     yield tmp_path
@@ -42,8 +44,8 @@ def folder(tmp_path, monkeypatch):
     ("script", "expected"),
     [
         ("import numpy, unused\ndef f():\n import json\n return numpy.pi", ""),
-        ("from top import f", "constants top"),
-        ("import top\nf = lambda: [top.f() for _ in 'a']", "constants top"),
+        ("from top import f", "constants"),
+        ("import top\nf = lambda: [top.f() for _ in 'a']", "constants"),
         ("def f():\n def g():\n  import late", "late later"),
         ("def f():\n import importlib\n importlib.import_module('later')", "later"),
         ("from pack.a import f", "pack pack.a pack.b pack.c"),
@@ -54,10 +56,18 @@ def folder(tmp_path, monkeypatch):
         ("import numba\n@numba.njit\ndef g():\n import later\nf = lambda: g()", "later"),
     ],
 )
-def test_the_modules_that_a_function_reaches(folder, script, expected):
-    space = {"__name__": "__main__"}
-    exec(script, space)
-    for function in (space["f"], functools.partial(space["f"])):
-        found = reached_modules(function)
-        assert list(found) == expected.split()
-        assert all(file.is_file() and file.is_relative_to(folder) for file in found.values())
+def test_an_edit_changes_the_digest_if_the_function_reaches_it(folder, script, expected):
+    def digests():
+        for name in loaded_modules(folder):
+            del sys.modules[name]
+        space = {"__name__": "__main__"}
+        exec(script, space)
+        return digest(space["f"]), digest(functools.partial(space["f"]))
+
+    before, changed = digests(), set()
+    for name, text in FILES.items():
+        (folder / name).write_text(f"X = 2\n{text}")
+        if all(old != new for old, new in zip(before, digests(), strict=True)):
+            changed.add(name.removesuffix(".py").removesuffix("/__init__").replace("/", "."))
+        (folder / name).write_text(f"X = 1\n{text}")
+    assert changed == set(expected.split())

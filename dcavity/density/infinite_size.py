@@ -64,9 +64,9 @@ def infinite_size_density(
         The Lorentzian half-width, which must be positive. It can be tiny if the disorder or the
         weights have a continuous distribution. A list becomes a dimension.
     localization : bool
-        Also give `rho_typical`, `ipr`, `rho_by_degree` and `ln_rho_histogram`, and at ε = 0
-        `transfer_eigenvalue`, `has_states` and `growth`. States are extended where there are any
-        and `transfer_eigenvalue` is above 1: see ``result.dcavity.mobility_edge``.
+        Also give `rho_typical`, `ipr`, `ipr_void`, `rho_by_degree`, `ln_rho_histogram`, and at
+        ε = 0 `transfer_eigenvalue`, `has_states` and `growth`. States are extended where there are
+        any and `transfer_eigenvalue` is above 1: see ``result.dcavity.mobility_edge``.
     resolvent : bool
         Also give `green_real`, `log_det` and `integrated`.
     max_degree : int
@@ -93,8 +93,8 @@ def infinite_size_density(
     -----
     AccuracyWarning
         Where a few members carry a mean, or the population has not settled. `reliable` is false
-        at those points. Also where `transfer_eigenvalue` is `unresolved`, is above 1 without
-        states, or contradicts `growth`. The attribute ``warnings`` keeps all of these.
+        at those points. Also where `transfer_eigenvalue` is `unresolved`, or is above 1 without
+        states. The attribute ``warnings`` keeps all of these.
 
     Examples
     --------

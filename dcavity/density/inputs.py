@@ -26,9 +26,9 @@ def as_operator(
     if isinstance(matrix, pd.DataFrame):
         matrix, symmetrize = read_matrix(matrix, symmetrize=symmetrize), None
     if isinstance(matrix, LabelledMatrix):
-        matrix, labels = _from_file(matrix, whole_graph=operator not in _GRAMS)
+        matrix, labels = from_file(matrix, whole_graph=operator not in _GRAMS)
     elif is_graph(matrix):
-        matrix, labels = _from_graph(matrix)
+        matrix, labels = from_graph(matrix)
     elif isinstance(matrix, str) or hasattr(matrix, "__fspath__"):
         raise InputError(f"read the file first: dcavity.read_matrix({str(matrix)!r}).")
     elif isinstance(matrix, list | tuple):
@@ -64,7 +64,7 @@ def _with_likely_cause(matrix: Any, refusal: str) -> str:
     return refusal
 
 
-def _from_file(read: LabelledMatrix, whole_graph: bool) -> tuple[sp.csr_array, np.ndarray | None]:
+def from_file(read: LabelledMatrix, whole_graph: bool) -> tuple[sp.csr_array, np.ndarray | None]:
     matrix = read.tocsr()
     if read._mirrored and not whole_graph:
         warnings.warn(
@@ -84,7 +84,7 @@ def _from_file(read: LabelledMatrix, whole_graph: bool) -> tuple[sp.csr_array, n
     return whole, np.array(labels, object)
 
 
-def _from_graph(graph: Any) -> tuple[sp.csr_array, np.ndarray]:
+def from_graph(graph: Any) -> tuple[sp.csr_array, np.ndarray]:
     """The matrix as networkx defines it."""
     import networkx
 

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dcavity.density.defaults import round_step
-from dcavity.density.inputs import _from_file, _from_graph
+from dcavity.density.inputs import from_file, from_graph
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.plane import check_solution
 from dcavity.errors import AccuracyWarning, InputError
@@ -119,9 +119,9 @@ def _entries(matrix: Any) -> sp.csr_array | np.ndarray:
                 AccuracyWarning,
                 stacklevel=4,
             )
-        return _from_file(matrix, whole_graph=True)[0]
+        return from_file(matrix, whole_graph=True)[0]
     if is_graph(matrix):
-        return _from_graph(matrix)[0]
+        return from_graph(matrix)[0]
     if isinstance(matrix, str) or hasattr(matrix, "__fspath__"):
         raise InputError(
             f"read the file first: dcavity.read_matrix({str(matrix)!r}, directed=True)."

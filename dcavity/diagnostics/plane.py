@@ -17,7 +17,7 @@ from dcavity.solvers.plane.components import off_diagonal
 
 _TRIED = 3  # of an ensemble's matrices
 _LARGEST = 8  # components that are checked
-_CELLS = 40  # along each side of the grid on which loops are measured
+_CELLS = 40  # along each side of the grid on which loops are checked
 # Both densities are blurred over this fraction of the spectrum's size, divided by √N. Sharper than
 # that, the places of single eigenvalues would count as an error.
 _BLUR = 1.6

@@ -21,7 +21,7 @@ class Method(Protocol):
         """Why it cannot answer this request on any matrix; empty if it can."""
 
     def cost(self, outline: Outline, request: Request) -> Cost:
-        """Its time and memory. The time is infinite if it would refuse this matrix."""
+        """The method's time and memory. The time is infinite if it would refuse this matrix."""
 
     def least_seconds(self, outline: Outline, request: Request) -> float:
         """A lower bound on its time that is cheap to find."""
@@ -34,7 +34,7 @@ class Method(Protocol):
         """
 
     def settings(self, request: Request) -> dict[str, Any]:
-        """Those settings that bear on its result, which records them."""
+        """The settings that bear on the method's result, which records them."""
 
 
 def method_named(name: str) -> Method:

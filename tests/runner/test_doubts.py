@@ -33,7 +33,7 @@ def invoke(*arguments):
 
 def test_the_warning_reaches_the_start_the_summary_the_store_and_status(folder):
     save(lattice(), folder / "x.toml")
-    [doubt] = check_experiment(lattice())
+    [doubt] = [each for each in check_experiment(lattice()) if not each.is_note]
     with pytest.warns(dcavity.AccuracyWarning) as caught:
         invoke("run", "x.toml", "-o", "out", "--dry-run")
         summary = invoke("run", "x.toml", "-o", "out", "--share", "1/1")

@@ -18,7 +18,7 @@ _WEAKEST = 1e-100
 class CavityGraph:
     """Squared weights w²_ij and local terms t_i = slope_i z − offset_i.
 
-    Energies are measured from `centre` in units of `unit`, so that weights are of order one
+    Energies are counted from `centre` in units of `unit`, so that weights are of order one
     whatever the scale of the matrix. The first `counted` nodes carry the density.
     """
 

@@ -12,7 +12,14 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from dcavity.errors import InputError
-from dcavity.operators import _LARGEST, _SMALLEST, OPERATORS, Operator, _canonical, _require_range
+from dcavity.operators import (
+    LARGEST,
+    OPERATORS,
+    SMALLEST,
+    Operator,
+    canonical_matrix,
+    require_range,
+)
 from dcavity.resources import require_memory
 from dcavity.solvers.exact.dense import dense_matrix
 from dcavity.solvers.exact.dense import eigenvalues as hermitian_eigenvalues
@@ -39,16 +46,16 @@ def square_matrix(matrix: Any, operator: str = "matrix") -> sp.csr_array:
             f"operator = {operator!r} has no meaning in the complex plane. "
             f"Choose from: {', '.join(PLANE_OPERATORS)}."
         )
-    result = _canonical(matrix)
+    result = canonical_matrix(matrix)
     rows, columns = result.shape
     if rows != columns:
         raise InputError(
             f"the matrix is {rows} × {columns}, and only a square one has eigenvalues."
         )
-    _require_range(result, _SMALLEST, _LARGEST)
+    require_range(result, SMALLEST, LARGEST)
     if operator == "laplacian":
         edges = off_diagonal(result)  # a self-loop cancels, and would only add rounding
-        return _canonical(sp.diags_array(edges.sum(axis=1)) - edges)
+        return canonical_matrix(sp.diags_array(edges.sum(axis=1)) - edges)
     return result
 
 
@@ -168,7 +175,7 @@ def as_hermitian(block: sp.csr_array) -> tuple[complex, complex, sp.csr_array] |
     for shift, turn in ((1j * corner.imag, 1), (corner.real, 1j)):
         turned = (block - shift * identity if shift else block) / turn
         if (abs(turned - turned.conj().T) - _ROUNDING * abs(turned)).max() <= 0:
-            return shift, turn, _canonical((turned + turned.conj().T) / 2)
+            return shift, turn, canonical_matrix((turned + turned.conj().T) / 2)
     return None
 
 

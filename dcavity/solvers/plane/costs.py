@@ -1,6 +1,6 @@
 """Modelled times, in seconds on one core, and the choices that follow from them.
 
-analysis/benchmarks/plane.py compares the models with measurements.
+analysis/benchmarks/plane.py compares the models with timings.
 """
 
 import numpy as np
