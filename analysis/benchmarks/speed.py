@@ -42,18 +42,20 @@ HEADER = "| Case | dcavity | The other | Ratio | Error |\n|---|--:|--:|---|---|"
 # The rivals get so many random numbers in all: two vectors at N = 1e5, which give about 1 %.
 RANDOM_NUMBERS = 2 * 10**5
 
-# In a fresh process: the seconds of the first solve, of a solve at this size, and the peak GiB.
+# In a fresh process: the seconds of the first solve and of a solve at this size, the peak GiB, and
+# the seconds that the operating system took of the latter solve, mostly to hand out memory.
 ALONE = """
-import json, sys, time, numpy as np, dcavity, dcavity.density, numba
+import json, os, sys, time, numpy as np, dcavity, dcavity.density, numba
 n, points, epsilon, rounds = json.loads(sys.argv[1])
 def seconds(matrix):
-    start = time.process_time()
+    start, system = time.process_time(), os.times().system
     dcavity.spectral_density(matrix, np.linspace(-4.5, 4.5, points), epsilon=epsilon, threads=1)
-    return time.process_time() - start
+    return time.process_time() - start, os.times().system - system
 small, large = (dcavity.ensembles.Poisson(n=size, c=3).sample(0) for size in (1000, n))
-found = seconds(small), np.median([seconds(large) for _ in range(rounds)])
+first, _ = seconds(small)
+usual, system = np.median([seconds(large) for _ in range(rounds)], axis=0)
 peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
-print(json.dumps([*found, int(peak) / 2**20]))
+print(json.dumps([first, usual, int(peak) / 2**20, system]))
 """
 
 
@@ -187,9 +189,11 @@ def threads():
 
 
 def huge():
-    (_, ours, memory), (_, other, _) = alone(10**7, points=16), alone(10**6, points=16, rounds=3)
+    _, ours, memory, our_system = alone(10**7, points=16)
+    _, other, _, other_system = alone(10**6, points=16, rounds=3)
     ratio = f"{ours / other:.1f} times as long, in {memory:.1f} GiB"
-    row("N = 1e7 against 1e6, on 16 points", ours, other, ratio=ratio)
+    own = f"{(ours - our_system) / (other - other_system):.1f} times without system time"
+    row("N = 1e7 against 1e6, on 16 points", ours, other, ratio=f"{ratio}; {own}")
 
 
 def elimination():
