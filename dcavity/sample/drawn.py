@@ -109,7 +109,7 @@ class DrawnKind(SampleKind):
         by_epsilon = sample._by_epsilon(threads, progress)
         once = sample._once(threads, progress)
         once["fingerprint"] = np.array(sample._checksum, np.int64)
-        return self._stored(by_epsilon, once) | measured
+        return self._stored(by_epsilon, once, measurements) | measured
 
     def rows(self) -> int:
         return self.ensemble.footprint().rows

@@ -126,10 +126,17 @@ class SampleKind(ABC):
 
     # What the kinds share
 
-    def _stored(self, by_epsilon: Sequence[Arrays], once: Arrays) -> Arrays:
-        """The arrays that the store has a variable for, with those of each ε stacked."""
+    def _stored(
+        self, by_epsilon: Sequence[Arrays], once: Arrays, theirs: Measurements | None
+    ) -> Arrays:
+        """The arrays that the store has a variable for, with those of each ε stacked.
+
+        An optional variable is left out if one of the user's measurements has its name.
+        """
         sample = {}
         for name, variable in self.experiment.variables.items():
+            if theirs and name in theirs.dims:
+                continue
             if variable.follows_epsilon and by_epsilon and name in by_epsilon[0]:
                 sample[name] = np.stack([each[name] for each in by_epsilon])
             elif not variable.follows_epsilon and name in once:

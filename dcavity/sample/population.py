@@ -60,7 +60,7 @@ class Population(SampleKind):
                 )
             )
         once = {"fingerprint": np.array(self.fingerprint(index), np.int64)}
-        return self._stored(by_epsilon, once)
+        return self._stored(by_epsilon, once, measurements)
 
     def warm_up(self) -> None:
         for request in requests_on_grid(self.experiment):

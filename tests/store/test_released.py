@@ -1,6 +1,6 @@
-"""Stores that release 0.2.0 wrote keep their grid, and still extend, join and are reused.
+"""Stores that releases 0.2.0 and 0.3.0 wrote still extend, join and are reused.
 
-Both have 41 points from −4 to 4, which that release rounded as numpy does.
+The two of 0.2.0 have 41 points from −4 to 4, which that release rounded as numpy does.
 """
 
 import json
@@ -22,7 +22,9 @@ RELEASED = np.linspace(-4, 4, 41)
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.unpack_archive(Path(__file__).parents[1] / "data" / "stores-0.2.0.zip")
+    monkeypatch.syspath_prepend(tmp_path)
+    for release in ("0.2.0", "0.3.0"):
+        shutil.unpack_archive(Path(__file__).parents[1] / "data" / f"stores-{release}.zip")
 
 
 def experiment_in(store, **changes):
@@ -74,3 +76,28 @@ def test_a_store_of_the_earlier_auto_extends_with_a_note_and_gives_no_densities(
     assert open_results("auto.zarr").done.values.tolist() == [True] * 3
     assert compute(experiment, "new", reuse=["auto.zarr"]).reused == {"in part": 3}
     assert "took the cavity method on trust" in caplog.text
+
+
+@pytest.mark.parametrize("store", [pytest.param("sizes.zarr", marks=pytest.mark.slow), "own.zarr"])
+def test_stores_without_digests_or_own_errors_extend_join_and_are_reused(store):
+    old, experiment = open_results(store).load(), experiment_in(store, samples=3)
+    points = old.done.size // 2
+    assert compute(experiment, store).written == points
+    grown = open_results(store).load()
+    xr.testing.assert_equal(grown.isel(sample=[0, 1]), old)
+    compute(experiment, "fresh")
+    fresh = open_results("fresh").load()
+    np.testing.assert_allclose(grown.rho, fresh.rho, rtol=1e-5)
+    assert grown.dcavity.mean().rho_stderr.notnull().all()
+    compute(experiment.replace(seed=1), "other")
+    assert set(open_results([store, "other"])) == set(old)
+    compute(experiment.replace(epsilon=[0.5, 1]), "wider", reuse=[store])
+    np.testing.assert_allclose(open_results("wider").rho.sel(epsilon=0.5), fresh.rho, rtol=1e-5)
+
+
+def test_a_measurement_keeps_a_name_that_the_package_took_later():
+    old, experiment = open_results("own.zarr").load(), experiment_in("own.zarr")
+    compute(experiment, "fresh")
+    compute(experiment.replace(epsilon=[0.5, 1]), "wider", reuse=["fresh"])
+    for name in ("energy", "ipr_void"):
+        np.testing.assert_allclose(open_results("wider")[name], old[name], rtol=1e-14)
