@@ -34,11 +34,14 @@ def digest(function: object) -> str:
 
 
 class _Walk:
+    """Visits every object that a function reaches, and spells each out as bytes."""
+
     def __init__(self, home: str) -> None:
         self._home = home  # the function's own module counts as the user's, even if it is installed
         self._seen: dict[int, tuple[int, Any]] = {}  # keeps each object alive, and so its id
 
     def words(self, start: Any) -> Iterator[bytes]:
+        """The bytes that stand for `start`, and for all that it holds."""
         pending = [start]
         while pending:
             thing = pending.pop()
@@ -57,6 +60,7 @@ class _Walk:
                 pending += parts
 
     def _parts(self, thing: Any) -> list[Any]:
+        """The objects that this one is made of."""
         if type(thing) in (list, tuple):
             return list(thing)
         if type(thing) is dict:
@@ -80,6 +84,7 @@ class _Walk:
         return _state(thing)
 
     def _function(self, function: FunctionType) -> list[Any]:
+        """The code of a user's function and the values it uses, or the name of a library's."""
         parts: list[Any] = [vars(function).get("__wrapped__")]
         for cell in function.__closure__ or ():  # where a library's decorator keeps the user's
             with suppress(ValueError):  # an empty cell
@@ -124,7 +129,7 @@ def _members(owner: ModuleType | type) -> list[Any]:
 
 
 def _state(thing: Any) -> list[Any]:
-    """What any other object holds."""
+    """The contents of an object of any other type, mostly as pickle would save them."""
     with suppress(Exception):  # a cached or compiled function, whose own state means nothing
         return [type(thing), vars(thing)["__wrapped__"]]
     with suppress(Exception):  # a lock or a static method cannot be pickled

@@ -20,9 +20,10 @@ logger = logging.getLogger("dcavity")
 
 
 def require_feasible(plan: Plan, ledger: Ledger) -> None:
+    """Refuse a run that lacks disk space or a method, or whose store holds other samples."""
     _require_disk(plan, ledger)
     for point in ledger.missing():
-        assert plan.sweep[point].cost  # which refuses a method that cannot solve the samples
+        assert plan.sweep[point].cost  # finding it raises if the method cannot solve the samples
     _require_same_samples(plan, ledger)
     if ledger.has_lost_root:
         _require_same_solver(plan, ledger)
@@ -71,7 +72,7 @@ def note_other_versions(
 
 
 def _require_disk(plan: Plan, ledger: Ledger) -> None:
-    if plan.target:  # the cap says little about the size
+    if plan.target:  # `samples` is then only an upper limit
         return
     samples = plan.experiment.samples
     stored = int(ledger.done[..., :samples].sum())
@@ -88,7 +89,7 @@ def _require_disk(plan: Plan, ledger: Ledger) -> None:
 
 
 def _require_same_samples(plan: Plan, ledger: Ledger) -> None:
-    """Draw and measure a stored sample again at each point. A job of an array takes its own."""
+    """Draw and measure a stored sample again at each point, or at those of this job's share."""
     if (store := ledger.store) is None:
         return
     if plan.share.parts == 1 and plan.measurements != store.measurements:
@@ -102,7 +103,7 @@ def _require_same_samples(plan: Plan, ledger: Ledger) -> None:
 def holds_other_samples(
     plan: Plan, ledger: Ledger, evidence: str, *, is_measured: bool
 ) -> InputError:
-    """The refusal of a store whose matrices, or only their measurements, are not today's."""
+    """The error for a store whose matrices or measurements the present code does not give."""
     assert ledger.root is not None
     cause = "The function was edited, or takes random numbers from elsewhere than its rng"
     end = "The store was left untouched; choose another path."

@@ -89,7 +89,7 @@ class Coordinator:
         self.workload.recount()
 
     def tidy(self) -> None:
-        """Once in a run that adds samples: sweep up after killed writers, and ask for locks."""
+        """Remove the files that killed writers left, and warn if the store has no locks."""
         files, share = self.plan.files, self.plan.share
         if share.number == 1:
             files.tidy()
@@ -121,6 +121,7 @@ class Coordinator:
     # What a back end asks and reports
 
     def demand(self) -> Demand:
+        """The samples, time and memory that the rest of the run needs."""
         abandoned = self.ledger.abandoned
         left = {p: n for p, n in self.workload.unsolved.items() if n and p not in abandoned}
         seconds = self.workload.seconds()[1]
@@ -133,10 +134,10 @@ class Coordinator:
         self.progress.show()
 
     def record(self, chunk: Chunk, report: Report, *, had_rival: bool = False) -> None:
-        """Take note of a write. With `had_rival`, another may have been under way as well."""
+        """Take note of a write. `had_rival` says that a second writer may have been at work."""
         ledger, tally, point = self.ledger, self.tally, chunk.point
         earlier = ledger.done[point][chunk.number * ledger.chunk_length :][: ledger.chunk_length]
-        # A merge rests on reading the latest file, which not every file system ensures.
+        # Adding to a chunk loses samples if the file system served an old copy. So check later.
         if earlier.any() or (had_rival and report.written):
             self._to_verify.add(chunk)
         ledger.done[point][report.written] = True

@@ -11,7 +11,7 @@ _WITNESS = "import sys; sys.stdin.read(1) or print(sys.argv[1], file=sys.stderr)
 
 @contextmanager
 def witnessed(functions: Collection[str]) -> Iterator[None]:
-    """The context in which this process, and not a worker, tries the named functions."""
+    """Print a message that names these functions, if this process dies within the context."""
     if not functions:
         yield
         return

@@ -17,7 +17,7 @@ from dcavity.store import metadata
 from dcavity.store.files import SCRATCH
 from dcavity.store.status import shown_findings
 
-# A store without findings has no attribute for them, so this tells that it has had its trial.
+# This file shows that a store has had its trial. One without findings has no attribute for them.
 _TRIED = f"{SCRATCH}/trial.json"
 _EARLIER_AUTO = (
     "This store was begun by an earlier release, whose auto took the cavity method on an estimate "
@@ -33,7 +33,8 @@ def of_trial(plan: Plan, ledger: Ledger, *, keep: bool) -> list[Finding]:
         return known
     with one_blas_thread:
         found = check_experiment(plan.experiment)
-        found += [each for each in known if each.kind == "ignored_rng"] or _ignored_rng(plan)
+        recorded = [each for each in known if each.kind == "ignored_rng"]
+        found += recorded or _ignored_rng(plan)
     if ledger.root and metadata.has_earlier_auto(ledger.root):
         found.insert(0, Finding("earlier_auto", _EARLIER_AUTO))
     if keep:
@@ -64,15 +65,17 @@ def keep_shown(plan: Plan) -> list[Finding]:
 
 def warn(found: list[Finding]) -> None:
     """Raise an `AccuracyWarning` for each kind, pointing at the user's own line."""
-    package, frame, level = str(Path(__file__).parents[1]) + os.sep, inspect.currentframe(), 1
+    package = str(Path(__file__).parents[1]) + os.sep
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     findings.warn(found, level)
 
 
 def _is_trial_due(plan: Plan, ledger: Ledger, known: list[Finding]) -> bool:
-    """A job array makes one trial between its jobs, and a finished store needs no other."""
-    if plan.files.read(_TRIED) != findings.to_json(known).encode():
+    """Whether to try samples now. An array tries once, and a single run whenever it adds any."""
+    was_tried = plan.files.read(_TRIED) == findings.to_json(known).encode()
+    if not was_tried:
         return plan.share.number == 1
     return plan.share.parts == 1 and bool(ledger.missing())
 

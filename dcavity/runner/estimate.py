@@ -29,7 +29,7 @@ class Estimate:
     cpu_seconds: float
     basis: str  # how the time was estimated
     method: str  # in words, with what auto chose for the trial sample
-    hint: str  # at a quicker method, or empty
+    hint: str  # a sentence on a quicker method, or empty
     job_script: str | None
 
 
@@ -40,7 +40,8 @@ def estimate(work: Coordinator) -> Estimate:
     threads = work.backend.capacity(work.demand())
     basis, chosen = workload.time_a_sample()
     choices = f"{' and '.join(chosen)} for a trial sample" if chosen else ""
-    tasks, chunks, unsent = 0, 0, (missing := work.missing)
+    tasks = chunks = 0
+    unsent = missing = work.missing
     for (point, _), indices in islice(ledger.chunks(), _LISTED_CHUNKS):
         seconds = workload.sample_seconds(point, indices)
         tasks += len(split_into_tasks(indices, seconds, unsent, threads))

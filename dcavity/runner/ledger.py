@@ -1,5 +1,6 @@
 """Which of a plan's samples are done, which have failed, and which are still wanted."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -60,7 +61,7 @@ class Ledger:
         return replace(schema_of(self.root), experiment=self._plan.experiment)
 
     def open(self, root: Document) -> Store:
-        """Follow a store that has just been found, created or extended."""
+        """Take up a store that has just been found, created or extended."""
         self.root, self.store = root, Store(self._plan.files, root)
         self.chunk_length = self.store.length
         added = max(0, self.store.samples - self.done.shape[-1])
@@ -73,7 +74,10 @@ class Ledger:
         self.damage |= find_damage(self.store, chunks, self.done)
 
     def aim(self, *, settled_only: bool = False) -> None:
-        """With a target error, want the samples that come before the next look at the error."""
+        """With a target error, set `wanted` to the samples needed for the next look at the error.
+
+        With `settled_only`, change only the points that need no further look.
+        """
         if self._stopping is None:
             return
         for point in self.wanted:
@@ -82,7 +86,7 @@ class Ledger:
                 self.wanted[point], self.expected[point] = course.goal, course.expected
 
     def chunks(self) -> Iterator[tuple[Chunk, list[int]]]:
-        """This run's unfinished chunks and their missing samples, level across the sweep."""
+        """This run's unfinished chunks and their missing samples. The points take turns."""
         length = self.chunk_length
         for start in range(0, max(self.wanted.values()), length):
             for point, wanted in self.wanted.items():
@@ -108,6 +112,7 @@ class Ledger:
         return counts
 
     def _is_mine(self, chunk: Chunk) -> bool:
+        """Whether a chunk is in this run's share. Chunks are dealt to the shares in turn."""
         number, parts = self._plan.share
-        count = -(-self._plan.experiment.samples // self.chunk_length)
+        count = math.ceil(self._plan.experiment.samples / self.chunk_length)
         return (self._ranks[chunk.point] * count + chunk.number) % parts == number - 1

@@ -42,7 +42,7 @@ class SweepPoint:
     """
 
     samples: SampleKind
-    parameters: dict[str, object]  # the swept ones
+    parameters: dict[str, object]  # only those that are swept
 
     @property
     def ensemble(self) -> Ensemble:
@@ -90,7 +90,8 @@ class Plan:
         share: tuple[int, int] | None = None,
         until_error: float | None = None,
     ) -> Self:
-        share = Share(*share or ())
+        """The plan for a run. An existing store decides the rounding of λ and "auto" peaks."""
+        share = Share(*share) if share else Share()
         target = None if until_error is None else _target(experiment, share, until_error)
         _require_modest_counts(experiment, target)
         files, swept = files_at(store), experiment.ensemble.swept
@@ -100,10 +101,9 @@ class Plan:
         experiment = on_stored_grid(files, experiment.without_trials())
         if experiment.peaks == "auto":
             notes[metadata.PEAKS] = "auto"
-            known = _stored_peaks(files)
-            experiment = experiment.replace(
-                peaks=find_peaks(experiment) if known is None else known
-            )
+            stored = _stored_peaks(files)
+            peaks = find_peaks(experiment) if stored is None else stored
+            experiment = experiment.replace(peaks=peaks)
         sweep = {
             point: SweepPoint(
                 kind_of(experiment, ensemble),

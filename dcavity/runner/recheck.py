@@ -28,13 +28,16 @@ from dcavity.store.chunks import Chunk, Point, Sample, Store
 
 logger = logging.getLogger("dcavity")
 
-_MEASURED = "(measured) "  # marks the evidence that leaves the matrix itself the same
+# A worker reports a difference as text. This prefix says that only the measurements differ.
+_MEASURED = "(measured) "
 
 
 def changed_functions(work: Coordinator) -> list[str]:
     """The user's functions that are not known to be those which wrote the stored samples."""
     plan, ledger = work.plan, work.ledger
-    if ledger.root is None or not ledger.done.any() or (plan.share.parts > 1 and not work.missing):
+    if ledger.root is None or not ledger.done.any():
+        return []
+    if plan.share.parts > 1 and not work.missing:  # this job of an array will add nothing
         return []
     known = {} if ledger.has_lost_root else metadata.digests_in(ledger.root)
     functions = plan.experiment.functions
@@ -44,7 +47,11 @@ def changed_functions(work: Coordinator) -> list[str]:
 
 
 class Recheck(Coordinator):
-    """A run whose missing samples are the stored ones, and which compares in place of writing."""
+    """The check of every stored sample against the user's present code.
+
+    It hands out work as a run does. Its ledger is inverted, so that the stored samples count as
+    missing, and its workers compare each sample in place of writing it.
+    """
 
     def __init__(self, work: Coordinator, changed: Sequence[str]) -> None:
         assert work.ledger.store is not None
@@ -77,9 +84,10 @@ class Recheck(Coordinator):
             self.progress.show(at_once=True)
 
     def record(self, chunk: Chunk, report: Report, *, had_rival: bool = False) -> None:
-        for evidence in report.errors.values():
-            is_measured, evidence = _MEASURED in evidence, evidence.replace(_MEASURED, "")
-            evidence += self.plan.sweep[chunk.point].where
+        if report.errors:
+            error = next(iter(report.errors.values()))
+            is_measured = _MEASURED in error
+            evidence = error.replace(_MEASURED, "") + self.plan.sweep[chunk.point].where
             raise holds_other_samples(self.plan, self.ledger, evidence, is_measured=is_measured)
         self.ledger.done[chunk.point][report.written] = True
         if report.seconds is not None:

@@ -37,7 +37,7 @@ from dcavity.variables import Option, Variable
 logger = logging.getLogger("dcavity")
 
 _COPYING = 0.01  # of a solve: to draw a matrix, check it and copy its results
-# Auto chooses, and Lanczos refines, by the whole grid. The other methods solve each λ alone.
+# These methods solve each λ alone. What auto and Lanczos give depends on the whole grid.
 _POINTWISE = ("cavity", "elimination", "exact")
 _SOLVER_SETTINGS = ("method", "engine", "tol", "resolvent", "localization")
 
@@ -47,8 +47,8 @@ class Source:
     """An older store, and where the new experiment's values lie in it."""
 
     store: Store
-    points: dict[Point, Point]
-    epsilons: dict[int, int]
+    points: dict[Point, Point]  # for each shared point of the new sweep, the old one
+    epsilons: dict[int, int]  # for each shared ε, its old position by its new one
     lam: np.ndarray  # for each new λ its old position, or −1
     has_same_grid: bool
     settings: frozenset[str]  # the keys of `OF_THE_MATRIX` whose variables it gives
@@ -92,7 +92,7 @@ class OlderStores:
 
     @property
     def sources(self) -> list[Source]:
-        """The useful stores, those with the same grid first: they have the bits of a fresh run."""
+        """The useful stores. First come those with the same grid, which equal a fresh run."""
         return sorted(self._done, key=lambda source: not source.has_same_grid)
 
     def add(self, files: Files, *, thorough: bool) -> None:
@@ -166,6 +166,7 @@ class OlderStores:
 
 
 def _without_measurements(source: Source, cause: str) -> Source:
+    """The same source, from which no measurements are copied. The user is told why."""
     if "measure" in source.settings:
         logger.warning(
             "No measurements are reused from %s: %s.", source.store.files.location, cause
@@ -174,7 +175,7 @@ def _without_measurements(source: Source, cause: str) -> Source:
 
 
 def _mention_what_is_left(source: Source, others: set[Chunk], done: np.ndarray, taken: int) -> None:
-    """Say so if a store has samples beyond the first `taken`, or in chunks that are not reused."""
+    """Warn of an older store's samples beyond the first `taken`, or in the `others` chunks."""
     left = int(done[..., taken:].sum())
     left += sum(int(flags.sum()) for _, flags in each_chunk(source.store.flags, others))
     if left:
@@ -219,8 +220,10 @@ def _overlap(
         obstacle = "its grid differs"
     elif not np.array_equal(new.lam_imag, old.lam_imag):
         obstacle = "its grid_imag differs"
-    elif not (obstacle := _other_solve(new, variables, old, store)) and is_unverified:
-        obstacle = "it was begun when method = 'auto' still took the cavity method on trust"
+    else:
+        obstacle = _other_solve(new, variables, old, store)
+        if is_unverified and not obstacle:
+            obstacle = "it was begun when method = 'auto' still took the cavity method on trust"
     epsilons = [] if obstacle else [each for each in new.epsilons if each in old.epsilons]
 
     settings = {name for name in OF_THE_MATRIX if getattr(new, name) == getattr(old, name)}
@@ -228,7 +231,8 @@ def _overlap(
     # Peaks are solved together, so their last digits depend on one another.
     has_peaks = new.method == old.method and set(new.peaks) == set(old.peaks) and not is_unverified
     # The first release let one huge entry, as a user's function may draw, spoil a peak's weight.
-    has_peaks &= not (store.is_first_release and isinstance(old.ensemble, Custom))
+    if store.is_first_release and isinstance(old.ensemble, Custom):
+        has_peaks = False
     peaks = [old.peak_positions.index(each) for each in new.peak_positions] if has_peaks else []
     return Source(
         store,
@@ -258,6 +262,7 @@ def _other_solve(
 
 
 def _identity(experiment: Experiment, ensemble: Ensemble) -> str:
+    """A text that is equal for two points of a sweep if they have the same samples."""
     # A function may have been renamed. The fingerprints tell whether it draws the same.
     settings = {name: value for name, value in ensemble.settings().items() if name != "function"}
     return json.dumps([settings, kind_of(experiment, ensemble).identity()], sort_keys=True)
@@ -303,9 +308,10 @@ def remainder(experiment: Experiment, ensemble: Ensemble, sources: Sequence[Sour
     for places in groups:
         wanted = np.flatnonzero(lacking[places[:1]])
         smaller = experiment.replace(grid=lam[wanted]) if 0 < wanted.size < lam.size else experiment
-        epsilon = tuple(experiment.epsilons[k] for k in places)  # no experiment of a user's has ()
+        epsilon = tuple(experiment.epsilons[k] for k in places)
+        # `model_copy` skips the validation, which would refuse an empty list of ε.
         parts.append(Part(smaller.model_copy(update={"epsilon": epsilon, **rest}), places, wanted))
-        rest = OF_THE_MATRIX
+        rest = OF_THE_MATRIX  # what needs no ε is solved in the first part only
     return parts
 
 
@@ -317,7 +323,10 @@ def assemble(
     curves = {name: each for name, each in store.variables.items() if each.follows_epsilon}
 
     def place(sample: Sample, epsilons: dict[int, int], lam: np.ndarray, own: np.ndarray) -> None:
-        for name in curves.keys() & sample.keys() if epsilons else ():
+        """Copy a sample's curves from its positions `own` to the positions `lam` of the whole."""
+        if not epsilons:
+            return
+        for name in curves.keys() & sample.keys():
             # A store has no axis for a single ε.
             values = sample[name].reshape(-1, *sample[name].shape[-len(curves[name].dims) :])
             if name not in whole:

@@ -134,7 +134,7 @@ def run(
             if not screen:
                 raise
             screen.say(f"Interrupted. {_RESUME}")
-            raise KeyboardInterrupt from None  # which also stops the cells that follow
+            raise KeyboardInterrupt from None  # so that a notebook's later cells do not run
     return open_results(store)
 
 
@@ -174,7 +174,7 @@ class Run:
 
     @cached_property
     def _recheck(self) -> Recheck | None:
-        """The check of every stored sample, until it has passed, if the user's code has changed."""
+        """The check of every stored sample. None if the code is unchanged, or once it passed."""
         changed = changed_functions(self.work)
         return Recheck(self.work, changed) if changed else None
 
@@ -252,7 +252,7 @@ class Run:
         work.finish()
 
     def _recheck_alone(self, recheck: Recheck, screen: Screen | None) -> None:
-        """Start workers for the check, when they will have nothing else to do."""
+        """Check the stored samples on workers that are started for this alone."""
         plan = self.work.plan
         # Workers of a cluster must leave a mark in the store, to prove that they see it.
         backend = self.work.backend if checks.is_writable(plan) else InProcess()

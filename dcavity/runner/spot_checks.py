@@ -28,7 +28,7 @@ class Difference(Exception):
 
     def __init__(self, evidence: str, *, is_measured: bool = False) -> None:
         super().__init__(evidence)
-        self.is_measured = is_measured  # so the matrix itself is the same
+        self.is_measured = is_measured  # the matrix is the same, and only a measurement differs
 
 
 def compare(
@@ -51,8 +51,9 @@ def compare(
         raise Difference(f"measuring sample {index} now fails: {cause}", is_measured=True) from None
     if returned_form != form:
         raise Difference(OTHER_FORM, is_measured=True)
-    for name in _changed(samples, index, matrix, values, stored):
-        raise Difference(f"measure now gives another {name!r} for sample {index}", is_measured=True)
+    if changed := _changed(samples, index, matrix, values, stored):
+        evidence = f"measure now gives another {changed[0]!r} for sample {index}"
+        raise Difference(evidence, is_measured=True)
 
 
 def spot_check(
@@ -65,8 +66,8 @@ def spot_check(
         logger.warning("Too little memory here to check the stored matrices%s.", here.where)
         return None
     chunk = Chunk(point, int(done.argmax()) // store.length)
-    found = audit(store, chunk)  # what is damaged is mended by the share that owns it
-    # A count may well be the same in one sample by chance.
+    found = audit(store, chunk)  # damaged samples are skipped here, and mended elsewhere
+    # One sample may agree by chance, as a count often does. So take more while time allows.
     deadline = time.monotonic() + _FURTHER_SECONDS / np.prod(store.sweep)
     for row in np.flatnonzero(found.sound).tolist():
         stored = {name: rows[row] for name, rows in found.rows.items()}
@@ -80,7 +81,7 @@ def spot_check(
 
 
 def ignored_rng(samples: SampleKind) -> list[Finding]:
-    """The finding, if a user's function gives two results for one seed."""
+    """Call the user's functions twice with one seed. Gives a finding if the results differ."""
     functions, culprit = samples.experiment.functions, ""
     try:
         matrix = samples.matrix(0)
@@ -103,14 +104,19 @@ def ignored_rng(samples: SampleKind) -> list[Finding]:
 
 
 def _differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return ~np.isclose(one, other, _RELATIVE, 0, equal_nan=True)
+    return ~np.isclose(one, other, rtol=_RELATIVE, atol=0, equal_nan=True)
 
 
 def _differ_beyond_rounding(one: np.ndarray, other: np.ndarray) -> bool:
-    """For two calls in one process, where an iteration's own start may round a zero differently."""
+    """Whether two calls with one seed differ by more than the rounding of a zero.
+
+    A solver with a random start, such as `eigsh`, may give 1e-16 in one call and 3e-16 in the
+    next. Far smaller values, such as a transmission of 1e-40, are no rounding errors.
+    """
     with np.errstate(invalid="ignore"):
         gap = abs(one - other)
-    return bool((_differ(one, other) & ~((gap > 1e-9 * _ROUNDING) & (gap <= _ROUNDING))).any())
+    is_rounding = (gap > 1e-9 * _ROUNDING) & (gap <= _ROUNDING)
+    return bool((_differ(one, other) & ~is_rounding).any())
 
 
 def _changed(
@@ -123,20 +129,23 @@ def _changed(
     """The measurements that differ from the stored ones by more than their own rounding.
 
     A tiny value may be exact, like a transmission of 1e-40, or all rounding, like the zero mode of
-    a Laplacian. The second moves as far when the matrix is changed in its last digits.
+    a Laplacian. To tell which, the matrix is changed in its last digits and measured again: a
+    value that is all rounding then moves by about its own size.
     """
-    changed = [name for name in values if _differ(values[name], stored[name]).any()]
-    if not all(np.allclose(values[k], stored[k], _RELATIVE, _ROUNDING, True) for k in changed):
-        return changed
+
+    def agrees(name: str, slack: float | np.ndarray) -> bool:
+        return np.allclose(values[name], stored[name], rtol=_RELATIVE, atol=slack, equal_nan=True)
+
+    changed = [name for name in values if not agrees(name, 0)]
+    if not changed:
+        return []
+    if not all(agrees(name, _ROUNDING) for name in changed):
+        return changed  # too far apart for rounding
     noise = dict.fromkeys(changed, np.zeros(()))
-    for digits in (3, 7, 12) if changed else ():
+    for ulps in (3, 7, 12):
         try:
-            moved = Measurements.of(samples.measure(index, matrix * (1 + digits * 2.0**-52)))[1]
+            moved = Measurements.of(samples.measure(index, matrix * (1 + ulps * 2.0**-52)))[1]
         except (Exception, SystemExit):
             return changed
         noise = {name: np.fmax(noise[name], abs(moved[name] - values[name])) for name in changed}
-    return [
-        name
-        for name in changed
-        if not np.isclose(values[name], stored[name], _RELATIVE, 100 * noise[name], True).all()
-    ]
+    return [name for name in changed if not agrees(name, 100 * noise[name])]

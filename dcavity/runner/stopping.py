@@ -28,6 +28,8 @@ class Course:
 
 
 class Stopping:
+    """Follows each point of a sweep on its way to a target error."""
+
     def __init__(self, target: Target) -> None:
         self.target = target
         self._courses: dict[Point, Course] = {}
@@ -35,16 +37,19 @@ class Stopping:
     def course(
         self, store: Store | None, point: Point, done: np.ndarray, failed: set[int]
     ) -> Course:
-        """Take every look that the samples at hand allow."""
+        """The course of a point, after looking at its error as often as its samples allow."""
         first = min(_FIRST_LOOK, self.target.samples)
         course = self._courses.setdefault(point, Course(first, first))
         while store and not course.is_over and course.goal <= done.size:
-            if not failed.issuperset(np.flatnonzero(~done[: course.goal]).tolist()):
+            not_done = np.flatnonzero(~done[: course.goal]).tolist()
+            if not failed.issuperset(not_done):  # some are still to be computed
                 break
             self._look(course, store, point, done)
         return course
 
     def _look(self, course: Course, store: Store, point: Point, done: np.ndarray) -> None:
+        """Find the error at the course's goal. Then end the course, or set its next goal."""
+
         def with_samples(start: int, stop: int) -> np.ndarray:
             flags = done[:stop] & (np.arange(stop) >= start)
             return with_stored(course.moments, store, point, flags)

@@ -15,6 +15,7 @@ _LISTED = 20
 
 
 def summary(found: Status, name: str) -> list[str]:
+    """The lines that say what is done, by which method, and what is in doubt."""
     of = "" if found.target else f" of {found.samples:,}"
     choices = ", ".join(f"{method} {count:,} times" for method, count in found.solved_by.items())
     lines = [f"{name}: {found.done:,}{of} samples done.", *_convergence(found)]
@@ -96,6 +97,7 @@ def method_in_words(experiment: Experiment, choices: str) -> str:
 
 
 def _precision(found: Status) -> list[str]:
+    """The error that each point has reached, beside the target."""
     assert found.target is not None
     target, lines = found.target.error, []
     for row in sweep_rows(found):

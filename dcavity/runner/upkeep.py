@@ -12,7 +12,7 @@ from dcavity.store.metadata import Document
 
 logger = logging.getLogger("dcavity")
 
-_MOST_DIGESTS = 4
+_MOST_DIGESTS = 4  # of earlier runs, to keep for each function
 
 
 def update_store(plan: Plan, ledger: Ledger, reused: list[dict[str, str]]) -> None:
@@ -36,7 +36,9 @@ def update_store(plan: Plan, ledger: Ledger, reused: list[dict[str, str]]) -> No
 def record_code(plan: Plan) -> None:
     """Note in the store that the present code gives its samples. Any other code is forgotten.
 
-    A job of an array changes nothing without need, since the others may be changing the store.
+    A function's first call may import modules or fill caches, and so change its digest. Both
+    digests are kept. A job of an array keeps only the first, so that it seldom has to write to the
+    root, which other jobs may be changing.
     """
     if not plan.digests:
         return
@@ -51,7 +53,7 @@ def record_code(plan: Plan) -> None:
 
 
 def _create_or_restore(plan: Plan, ledger: Ledger, size: int) -> Document:
-    """The store's root, which is on the disk afterwards."""
+    """Create the store, or write its lost root again, if need be. Returns the root."""
     files = plan.files
     if ledger.root is None:
         experiment = plan.experiment.replace(samples=size)
@@ -65,6 +67,7 @@ def _create_or_restore(plan: Plan, ledger: Ledger, size: int) -> Document:
 
 
 def _forget_lost_samples(store: Store, ledger: Ledger) -> None:
+    """Mark the samples in damaged files as not done, so that they are computed again."""
     if faults := [fault for _, faults in ledger.damage.values() for fault in faults]:
         more = f", and {len(faults) - 1:,} more files" if len(faults) > 1 else ""
         logger.warning("Mending %s: %s%s.", store.files.location, faults[0], more)

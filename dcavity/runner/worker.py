@@ -61,6 +61,7 @@ class Assignment:
     def solve(
         self, point: Point, indices: Sequence[int], threads: int = 1, tell: Tell | None = None
     ) -> Solved:
+        """Solve these samples at a point of the sweep. One that raises is noted, and skipped."""
         swept = self.experiment.ensemble.swept
         ensemble = self.experiment.ensemble.at(
             **{name: swept[name][i] for name, i in zip(swept, point, strict=True)}
@@ -77,7 +78,8 @@ class Assignment:
                 solved.errors[index] = f"{kind}{error}"
                 continue
             solved.samples[index] = sample
-            self.is_warm |= reused != "whole"
+            if reused != "whole":
+                self.is_warm = True
             if reused:
                 solved.reused[reused] += 1
             elif was_warm:
@@ -134,7 +136,8 @@ class Meter:
 
     def __call__(self, done: int, total: int) -> None:
         fraction = done / max(total, 1)
-        self._finished += fraction < self._last
+        if fraction < self._last:  # the next solve has begun
+            self._finished += 1
         self._last = fraction
         if self._tell and time.monotonic() - self._told > _TELL_EVERY_SECONDS:
             self._told = time.monotonic()

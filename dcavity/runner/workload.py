@@ -35,7 +35,9 @@ class Workload:
         self.running: dict[tuple[Point, int], float] = {}  # how far each long sample has come
         self.unsolved: Counter[Point] = Counter(ledger.missing())
         self._solved = 0
-        self._effort_left: dict[Point, float] = dict(self.unsolved)  # the most, until a recount
+        self._effort_left: dict[Point, float] = dict(
+            self.unsolved
+        )  # without reuse, until `recount`
         self._effort_done: dict[Point, float] = defaultdict(float)
 
     def recount(self) -> None:
@@ -84,7 +86,7 @@ class Workload:
         return effort * (self.timed.get(point) or self._guess(point, self._slowness()))
 
     def fractions(self) -> dict[Point, float]:
-        """What part of all the work that is left one sample is, at each point."""
+        """For each point, one sample's fraction of all the work that is left."""
         seconds = self._seconds_by_point()
         left = {point: effort * seconds[point] for point, effort in self._effort_left.items()}
         total = math.fsum(left.values())
@@ -117,8 +119,10 @@ class Workload:
                 raise InputError(f"the trial sample failed: {error!r}") from error
             slowness = (time.perf_counter() - start) / modelled
         self.timed = {point: slowness * plan.sweep[point].seconds for point in self.unsolved}
-        is_faithful = experiment.is_auto and "solved_by" in sample and experiment is plan.experiment
-        return basis, [METHODS[k] for k in np.unique(sample["solved_by"])] if is_faithful else []
+        is_shortened = experiment is not plan.experiment  # auto may then choose otherwise
+        if is_shortened or not experiment.is_auto or "solved_by" not in sample:
+            return basis, []
+        return basis, [METHODS[k] for k in np.unique(sample["solved_by"])]
 
     def _seconds_by_point(self) -> dict[Point, float]:
         slowness, at_hand = self._slowness(), {*self._effort_left, *self._effort_done}
@@ -133,6 +137,7 @@ class Workload:
         return self.timed[point] / sweep[point].seconds
 
     def _guess(self, point: Point, slowness: float) -> float:
+        """The seconds for a fresh sample at a point that has not been timed."""
         guess = slowness * self._plan.sweep[point].seconds
         # A user's function may take any time, so its cost is unknown until it is timed.
         return max(guess, 1.0) if self._plan.experiment.functions else guess
