@@ -71,7 +71,8 @@ def cpu_seconds(pid: int) -> float:
     with suppress(psutil.Error):  # any of them may end meanwhile
         process = psutil.Process(pid)
         for each in (process, *process.children(recursive=True)):
-            seconds += sum(each.cpu_times()[:4])
+            times = each.cpu_times()
+            seconds += times.user + times.system + times.children_user + times.children_system
     return seconds
 
 

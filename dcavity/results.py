@@ -55,8 +55,8 @@ def build(
 ) -> xr.Dataset:
     """A Dataset of the package's variables, in the order of `arrays`.
 
-    Each of the `parameters` becomes a coordinate, and a dimension if it is a list. An array that
-    has more axes than its variable begins with so many of these dimensions.
+    Each of the `parameters` becomes a coordinate, and a dimension if it is a list. If an array has
+    k axes more than its variable, its first axes are the first k of these dimensions.
     """
     swept = [name for name, value in parameters.items() if np.ndim(value)]
     rows = [_row(name, kind) for name in arrays]
@@ -79,9 +79,9 @@ def origin_of(ds: xr.Dataset) -> Origin:
 
 
 def variable_of(ds: xr.Dataset | xr.DataArray, name: str) -> Variable:
-    """The row of the variable that has this name in a result, or that an analysis would give it.
+    """The row in the table of variables for a name in this result, or in an analysis of it.
 
-    A name that is neither the package's nor measured gets a row that says nothing.
+    A user's measurement gets a row of its own. Any other unknown name gets an empty row.
     """
     array = ds if isinstance(ds, xr.DataArray) else ds.get(name)
     if array is not None and "measured" in array.attrs:

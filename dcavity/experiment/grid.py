@@ -14,6 +14,8 @@ _spaced = lru_cache(maxsize=2)(spaced)  # every sample asks for it
 
 
 class _Listed(Settings):
+    """Checks that listed values are real numbers."""
+
     values: tuple[Real, ...]
 
 
@@ -64,6 +66,7 @@ class Grid(Settings):
 
     @property
     def is_decimal(self) -> bool:
+        """Whether λ is rounded as one would type it: 0.3, and not 0.30000000000000004."""
         return self._is_decimal
 
     def as_released(self) -> Self:
@@ -80,7 +83,7 @@ class Grid(Settings):
 
 
 def positions_on(grid: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """Where each λ is on a grid, up to the rounding with which grids are made; or −1."""
+    """The position of each λ on a grid, allowing for rounding, or −1 if it is not there."""
     after = np.searchsorted(grid, lam).clip(0, grid.size - 1)
     before = (after - 1).clip(0)
     nearest = np.where(abs(grid[before] - lam) < abs(grid[after] - lam), before, after)

@@ -22,11 +22,12 @@ _ADVICE = (
 class Measurements:
     """The form that the measurements of every sample of a run must have.
 
-    All are kept in double precision, so that a count may be NaN in another sample.
+    All are kept in double precision, so that a count may be NaN in another sample. Labels that
+    are just 0, 1, … are kept as their number.
     """
 
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each variable
-    labels: dict[str, list[Any] | int] = field(default_factory=dict)  # or the length, for 0, 1, …
+    labels: dict[str, list[Any] | int] = field(default_factory=dict)  # of each dimension
 
     @classmethod
     def of(cls, returned: Any) -> tuple[Self, dict[str, np.ndarray]]:
@@ -40,10 +41,11 @@ class Measurements:
             values[name], form.dims[name] = _numbers(name, value), getattr(value, "dims", ())
             for dim in form.dims[name]:
                 _require_name(dim)
-                if form.labels.setdefault(dim, own := _labels(name, value[dim].values)) != own:
+                labels = _labels(name, value[dim].values)
+                if form.labels.setdefault(dim, labels) != labels:
                     raise unusable(f"its arrays have different labels along {dim!r}")
-        for name in form.dims.keys() & form.labels.keys():
-            raise unusable(f"{name!r} names both a result and a dimension")
+        if clashes := form.dims.keys() & form.labels.keys():
+            raise unusable(f"{min(clashes)!r} names both a result and a dimension")
         return form, values
 
     def values_of(self, returned: Any) -> dict[str, np.ndarray]:

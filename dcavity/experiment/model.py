@@ -22,7 +22,7 @@ from dcavity.variables import MATRIX, PLANE, POPULATION, Option, Variable, store
 if TYPE_CHECKING:
     from dcavity.solvers.plane import PlaneRequest
 
-# What needs a matrix and no ε, each with the value that turns it off.
+# The settings that need a matrix and do not depend on ε, each with the value that turns it off.
 OF_THE_MATRIX: dict[str, Any] = {
     "diagonalize": False,
     "peaks": (),
@@ -193,9 +193,12 @@ class Experiment(Settings):
         """The kind of sample at this size. This is the one place that picks it."""
         if n == math.inf:
             return POPULATION
-        # Without a grid, there is no need of `grid_imag` to say that eigenvalues are complex.
-        is_complex = self.grid_imag or not (self.grid or self.ensemble.is_hermitian)
-        return PLANE if is_complex else MATRIX
+        if self.grid_imag:
+            return PLANE
+        # Without any grid, a non-Hermitian ensemble is enough to say that eigenvalues are complex.
+        if not self.grid and not self.ensemble.is_hermitian:
+            return PLANE
+        return MATRIX
 
     @property
     def kinds(self) -> set[str]:
@@ -234,9 +237,13 @@ class Experiment(Settings):
 
     @property
     def functions(self) -> dict[str, str]:
-        """The names of the user's functions, whose cost no model knows, by their settings."""
-        drawing = {"function": self.ensemble.function} if isinstance(self.ensemble, Custom) else {}
-        return drawing | ({"measure": self.measure} if self.measure else {})
+        """The names of the user's functions, under the keys "function" and "measure"."""
+        names = {}
+        if isinstance(self.ensemble, Custom):
+            names["function"] = self.ensemble.function
+        if self.measure:
+            names["measure"] = self.measure
+        return names
 
     def digests(self) -> dict[str, str]:
         """A digest of the code of each of the `functions`. This imports them."""
@@ -253,7 +260,8 @@ class Experiment(Settings):
         """Import the function of `measure`, and check that it can be called for a sample."""
         assert self.measure is not None
         function = self._measure or import_function("measure", self.measure)
-        if (refusal := _refusal(function, 2)) and _refusal(function, 3):
+        refusal = _refusal(function, 2)
+        if refusal and _refusal(function, 3):
             raise InputError(
                 f"measure {self.measure} cannot take (matrix, rng) or (matrix, rng, sample): "
                 f"{refusal}"
@@ -265,7 +273,7 @@ class Experiment(Settings):
         return bool(_refusal(self.resolve_measure(), 2))
 
     def without_trials(self) -> Self:
-        """A copy that remembers no trial draw, which an edit of the function would outdate."""
+        """A copy without the kept trial draws, since the function may have been edited since."""
         if not isinstance(self.ensemble, Custom):
             return self
         return self.replace(ensemble=self.ensemble.at(function=self.ensemble.function))
@@ -318,4 +326,5 @@ class Experiment(Settings):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these settings changed."""
-        return type(self)(**dict(self) | {"measure": self._measure or self.measure} | changes)
+        settings = dict(self) | {"measure": self._measure or self.measure}
+        return type(self)(**(settings | changes))

@@ -46,8 +46,8 @@ def _turned_on(experiment: Experiment, names: Iterable[str]) -> list[str]:
 
 
 def _without_grid(experiment: Experiment) -> None:
-    for name in _turned_on(experiment, ("grid_imag", "resolvent", "localization")):
-        raise InputError(f"the setting 'grid' is missing, and {name} needs it")
+    if names := _turned_on(experiment, ("grid_imag", "resolvent", "localization")):
+        raise InputError(f"the setting 'grid' is missing, and {names[0]} needs it")
     if POPULATION in experiment.kinds:
         raise InputError("the setting 'grid' is missing, and n = inf gives nothing without it")
     if not _turned_on(experiment, _NEED_A_MATRIX):
@@ -75,12 +75,13 @@ def _on_the_real_axis(experiment: Experiment) -> None:
 def _at_infinite_size(experiment: Experiment) -> None:
     if MATRIX not in experiment.kinds:
         for name in _turned_on(experiment, (*_NEED_A_MATRIX, "method", "tol", "engine")):
-            if name != "method" or not experiment.is_auto:
-                raise InputError(
-                    f"{name} has no meaning at n = inf, where a sample is a population of "
-                    f"messages and not a matrix. Leave {name} out, or add a finite size, as "
-                    "in n = [1000, inf]."
-                )
+            if name == "method" and experiment.is_auto:
+                continue
+            raise InputError(
+                f"{name} has no meaning at n = inf, where a sample is a population of "
+                f"messages and not a matrix. Leave {name} out, or add a finite size, as "
+                "in n = [1000, inf]."
+            )
     request = Request(epsilon=min(experiment.epsilons), **experiment.solver_settings())
     for _, point in experiment.ensemble.points():
         if point.is_infinite and (refusal := infinite.refusal(point, request)):
@@ -92,8 +93,8 @@ def _in_the_plane(experiment: Experiment) -> None:
 
     if POPULATION in experiment.kinds:
         raise InputError("n = inf does not yet work in the complex plane. Choose a finite n.")
-    for name in _turned_on(experiment, ("resolvent", "localization", "peaks", "eigenstates")):
-        raise InputError(f"{name} has no meaning in the complex plane. Leave it out.")
+    if names := _turned_on(experiment, ("resolvent", "localization", "peaks", "eigenstates")):
+        raise InputError(f"{names[0]} has no meaning in the complex plane. Leave it out.")
     for _, point in experiment.ensemble.points():
         if point.solved_as not in plane.PLANE_OPERATORS:
             raise InputError(
@@ -112,7 +113,8 @@ def _free_names(experiment: Experiment) -> None:
     # A variable takes its name only where it is stored, so a new one breaks no old experiment.
     stored, ensemble = experiment.variables, experiment.ensemble
     taken = _RESERVED.union(stored, *(variable.dims for variable in stored.values()))
-    for name in taken.intersection(ensemble.parameters()):
+    if clashes := taken.intersection(ensemble.parameters()):
+        name = min(clashes)
         raise InputError(f"ensemble: the store needs the name {name!r}. Rename the parameter.")
     for name, values in ensemble.swept.items():
         if len({isinstance(value, str) for value in values}) > 1:

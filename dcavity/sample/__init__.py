@@ -24,7 +24,7 @@ __all__ = ["SampleKind", "draw", "fingerprint"]
 
 SAME_PEAK = 1e-9  # positions that differ by less, relative to their size, differ by rounding
 KINDS: dict[str, type[SampleKind]] = {kind.name: kind for kind in (Matrix, Plane, Population)}
-# The doubts that follow from a store's data, so that no record of them needs to be trusted.
+# The kinds of doubt that are found from a store's data each time, and not read from a record.
 SHOWN_DOUBTS = frozenset(doubt for kind in KINDS.values() for doubt in kind.shown_doubts)
 
 
@@ -74,7 +74,7 @@ def check_experiment(experiment: Experiment) -> list[Finding]:
 
 
 def quicker_method_hint(experiment: Experiment) -> str:
-    """A sentence to go beside the time that a run expects, if another method is much quicker."""
+    """A sentence that names a much quicker method, or nothing if there is none."""
     hints = (kind.quicker_method(points) for kind, points in points_by_kind(experiment).items())
     return " ".join(filter(None, hints))
 
@@ -86,7 +86,8 @@ def trial_measurements(experiment: Experiment) -> Measurements:
     experiment.resolve_measure()
     points = [point for group in points_by_kind(experiment).values() for point in group]
     matrices = [point for point in points if point.has_matrix]
-    smallest, errors = min(matrices, key=lambda point: point.ensemble.footprint()), []
+    smallest = min(matrices, key=lambda point: point.ensemble.footprint())
+    errors = []
     for index in range(TRIALS):
         try:
             returned = smallest.measure(index)

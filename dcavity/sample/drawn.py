@@ -59,7 +59,7 @@ class Sample(ABC):
 
     @property
     def _seed(self) -> int:
-        """Each sample needs random vectors of its own, or their noise would not average out."""
+        """The solvers' seed. It differs for each sample, so that their noise averages out."""
         return self._experiment.seed << 96 | self._index << 32 | self._checksum
 
     def _measure(self) -> Any:
@@ -72,7 +72,7 @@ class Sample(ABC):
 
     @abstractmethod
     def _by_epsilon(self, threads: int, progress: Progress | None) -> list[Arrays]:
-        """What the grid gives, at each ε."""
+        """The arrays on the grid, for each ε."""
 
     @abstractmethod
     def _once(self, threads: int, progress: Progress | None) -> Arrays:
@@ -80,7 +80,7 @@ class Sample(ABC):
 
 
 class DrawnKind(SampleKind):
-    """A kind whose samples are the ensemble's matrices. `sample_class` solves one."""
+    """A kind whose samples are drawn matrices. An instance of `sample_class` solves each."""
 
     has_matrix = True
     sample_class: type[Sample]
@@ -105,7 +105,8 @@ class DrawnKind(SampleKind):
         sample, measured = self.sample_class(self, index), {}
         if self.experiment.measure:
             returned = sample._measure()
-            measured = (measurements or Measurements.of(returned)[0]).values_of(returned)
+            form = measurements or Measurements.of(returned)[0]
+            measured = form.values_of(returned)
         by_epsilon = sample._by_epsilon(threads, progress)
         once = sample._once(threads, progress)
         once["fingerprint"] = np.array(sample._checksum, np.int64)

@@ -27,7 +27,7 @@ class SampleKind(ABC):
     ensemble: Ensemble
 
     name: ClassVar[str]  # as in the `kinds` of a variable
-    has_matrix: ClassVar[bool]  # which can be drawn again, diagonalised and measured
+    has_matrix: ClassVar[bool]  # whether a sample can be diagonalised and measured
     is_pointwise: ClassVar[bool] = True  # whether a method can solve each point of a grid alone
     # The kinds of `Finding` that its results show, unlike those that a trial finds beforehand.
     shown_doubts: ClassVar[frozenset[str]] = frozenset()
@@ -62,8 +62,8 @@ class SampleKind(ABC):
         """The method, for a summary. `choices` is what auto chose, or empty."""
         return f"{experiment.method}, which chose {choices}" if choices else experiment.method
 
-    def require_solvable(self) -> None:  # noqa: B027 (the settings tell for most kinds)
-        """Refuse, before a store is made, samples that only a draw shows to be of another kind."""
+    def require_solvable(self) -> None:  # noqa: B027 (most kinds have nothing to check)
+        """Refuse, before a store is made, an ensemble that draws matrices of another kind."""
 
     @abstractmethod
     def solve(
@@ -74,7 +74,7 @@ class SampleKind(ABC):
         threads: int = 1,
         progress: Progress | None = None,
     ) -> Arrays:
-        """Everything that the store keeps of one sample. What follows ε has it as first axis.
+        """Everything that the store keeps of one sample. Arrays that depend on ε have it first.
 
         A variable that this kind does not give is left out. `measurements` is the form that the
         user's function must keep to.
@@ -85,7 +85,7 @@ class SampleKind(ABC):
         """Compile or load the kernels that `solve` needs."""
 
     def largest_kernel(self) -> Callable[[], None] | None:
-        """What compiles the kernel that takes most of `warm_up`, if one does."""
+        """A function that compiles the slowest kernel of `warm_up`, or None if none stands out."""
         return None
 
     def peak_positions(self) -> list[float]:
@@ -100,8 +100,10 @@ class SampleKind(ABC):
 
     @abstractmethod
     def cost(self) -> Cost:
-        """A rough time for one sample, the same on every machine, and the most bytes that it
-        needs beyond the interpreter and its libraries."""
+        """The modelled time and peak memory of one sample.
+
+        The time is the same on every machine. The memory leaves out Python and its libraries.
+        """
 
     @abstractmethod
     def memory_advice(self, needed: int) -> str:
@@ -144,8 +146,9 @@ class SampleKind(ABC):
         return sample
 
     def _total(self, solves: Sequence[Cost], items: int = 0) -> Cost:
-        """The cost of a sample that takes these solves, and draws so many nodes and entries."""
-        experiment, arrays = self.experiment, 5
+        """The cost of a sample with these solves, whose matrix has `items` nodes and entries."""
+        experiment = self.experiment
+        arrays = 5  # that are kept for each value of the grid
         if experiment.resolvent:
             arrays += 3
         if experiment.localization:

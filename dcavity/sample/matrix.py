@@ -37,6 +37,8 @@ _SHIFTED = 600  # rows from which eigenstates need a compiled kernel
 
 
 class MatrixSample(Sample):
+    """One Hermitian matrix, and what has been computed of it so far."""
+
     @property
     def matrix(self) -> sp.csr_array:
         return self._operator.explicit()
@@ -67,6 +69,7 @@ class MatrixSample(Sample):
         return {}
 
     def _states(self, wanted: Eigenstates, *, vectors: bool) -> Arrays:
+        """The arrays of the `wanted` states. Each energy is solved once."""
         known, count, q = self._known_states, wanted.count, wanted.q
         if new := tuple(at for at in wanted.at if (at, count, q) not in known):
             found = eigenstates.solve(self._operator, new, count, q, self._seed, vectors=vectors)
@@ -95,6 +98,8 @@ class MatrixSample(Sample):
 
 
 class Matrix(DrawnKind):
+    """Samples that are Hermitian matrices, solved on the real axis."""
+
     name = MATRIX
     sample_class = MatrixSample
 
@@ -160,7 +165,7 @@ class Matrix(DrawnKind):
         experiment = points[0].experiment
         if not experiment.is_auto:
             return ""
-        largest = max(points, key=lambda point: sum(point.ensemble.footprint()[1:]))
+        largest = max(points, key=lambda point: point._items())
         by_cavity = replace(largest, experiment=experiment.replace(method="cavity"))
         seconds = largest.cost().seconds
         if seconds > 3 * by_cavity.cost().seconds and seconds * experiment.samples > 3:
@@ -175,12 +180,18 @@ class Matrix(DrawnKind):
         ensembles = [point.ensemble for point in points]
         return check_matrices(experiment, ensembles, lambda each: cls(experiment, each).cost())
 
+    def _items(self) -> int:
+        """The number of nodes and entries in a sample."""
+        _, nodes, entries = self.ensemble.footprint()
+        return nodes + entries
+
     def _requests(self) -> list[Request]:
         return requests_on_grid(self.experiment) + _requests_without_epsilon(self.experiment)
 
     def _first(self) -> Operator:
         """The operator of the first sample that can be drawn."""
-        for operator in trial_operators(self.experiment, self.ensemble, TRIALS):
+        operator = next(trial_operators(self.experiment, self.ensemble, TRIALS), None)
+        if operator is not None:
             return operator
         try:
             return build_operator(self.matrix(0), self.ensemble.solved_as)
@@ -214,5 +225,5 @@ def _solve(operator: Operator, request: Request, progress: Progress | None) -> A
     arrays, attrs = solving.solve(operator, request, progress)
     if request.lam.size and request.method == "auto":
         arrays["solved_by"] = np.full(request.lam.size, METHODS.index(attrs["method"]), np.int8)
-        arrays.setdefault("rho_stderr", 0 * arrays["rho"])
+        arrays.setdefault("rho_stderr", 0 * arrays["rho"])  # NaN where rho is NaN
     return arrays

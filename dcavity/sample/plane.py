@@ -26,6 +26,8 @@ _TRIED_POINTS, _TRIED_SAMPLES = 8, 4
 
 
 class PlaneSample(Sample):
+    """One square matrix, which need not be Hermitian, and what has been computed of it so far."""
+
     @property
     def matrix(self) -> sp.csr_array:
         return plane.square_matrix(self._drawn, self._ensemble.solved_as).copy()
@@ -57,20 +59,23 @@ class PlaneSample(Sample):
 
 
 class Plane(DrawnKind):
+    """Samples that are square matrices, solved in the complex plane."""
+
     name = PLANE
     sample_class = PlaneSample
     is_pointwise = False  # a cell reaches halfway to its neighbours
 
     def identity(self) -> Mapping[str, Any]:
-        return {"kind": PLANE}  # its eigenvalues are stored otherwise than those on the real axis
+        return {"kind": PLANE}  # so that it never reuses a sample on the real axis
 
     def warm_up(self) -> None:
-        for request in _on_the_grid(self.experiment)[:1]:
-            # A ring with chords, too large to be diagonalised for being small.
-            ring = sp.csr_array(sp.eye_array(300, k=1) + sp.eye_array(300, k=-7))
-            grid = np.array([3.0, 4.0])
-            if request.method != "exact":
-                plane.solve(ring, replace(request, lam=grid, lam_imag=grid, method="cavity"))
+        requests = _on_the_grid(self.experiment)
+        if not requests or requests[0].method == "exact":
+            return
+        # A chain with links back. A smaller graph would be diagonalised, and compile nothing.
+        chain = sp.csr_array(sp.eye_array(300, k=1) + sp.eye_array(300, k=-7))
+        grid = np.array([3.0, 4.0])
+        plane.solve(chain, replace(requests[0], lam=grid, lam_imag=grid, method="cavity"))
 
     def cost(self) -> Cost:
         rows, _, entries = self.ensemble.footprint()

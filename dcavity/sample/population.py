@@ -20,6 +20,8 @@ from dcavity.variables import POPULATION
 
 
 class Population(SampleKind):
+    """Samples at n = inf. Each is an independent population of messages."""
+
     name = POPULATION
     has_matrix = False
     shown_doubts = populations.KINDS

@@ -2,8 +2,9 @@
 
 A write merges its samples into what each file already holds, and sets their ``done`` flags last.
 A sample's numbers never vary, so files only ever gain samples, whoever writes in whatever order.
-So a file that is out of date shows itself: it is blank, all fill values, for a sample marked done.
-The few results that really are blank, such as a sample that converged nowhere, are noted as such.
+A file that is out of date is therefore blank, with only fill values, for a sample marked done.
+A few results really are blank, such as a sample that converged nowhere. A note in ``done/blank``
+tells them from lost ones.
 
 A file is little-endian values, compressed by Zstandard, then a CRC-32C. These are standard Zarr 3
 codecs, which workers apply themselves, because a merge needs a lock that Zarr does not take.
@@ -45,7 +46,7 @@ class DamagedChunkError(DcavityError):
 
 
 class Chunk(NamedTuple):
-    """The same run of samples in every variable: one file of each."""
+    """Consecutive samples at one point of the sweep. Each variable has one file for them."""
 
     point: Point
     number: int
@@ -56,7 +57,7 @@ class Chunk(NamedTuple):
 
 
 class Store:
-    """The chunks of a store, as its root metadata lays them out. Small enough to send."""
+    """Reads and writes the chunks of a store. It holds no data, so workers can be sent it."""
 
     def __init__(self, files: Files, root: Document) -> None:
         if not is_ours(root):
@@ -81,9 +82,11 @@ class Store:
         self.data_variables = [name for name in arrays if name != "done"]
 
     def span(self, chunk: Chunk) -> range:
+        """The indices of the samples that a chunk has room for."""
         return range(chunk.number * self.length, (chunk.number + 1) * self.length)
 
     def key(self, name: str, chunk: Chunk) -> str:
+        """The path of a variable's chunk within the store."""
         inner = [0] * len(self._shapes[name])
         inner[self._axes[name]] = chunk.number
         return "/".join(map(str, (name, "c", *chunk.point, *inner)))
@@ -166,6 +169,7 @@ class Store:
     def _merge(
         self, name: str, chunk: Chunk, samples: Mapping[int, Sample], old: bytes | None
     ) -> bytes:
+        """The content of a variable's file, after these samples are added to the `old` one."""
         variable = self.variables[name]
         block = np.full(self._shapes[name], variable.fill, dtype=variable.dtype)
         if old is not None:

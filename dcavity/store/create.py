@@ -1,10 +1,11 @@
 """Create and extend a store, and keep the copies of its metadata up to date.
 
-Replacing the root is what creates or extends a store, so a change cut short has happened or has
-not.
+A store is created or extended by replacing one file, its root. So a kill cannot leave the change
+half done.
 """
 
 import json
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -40,7 +41,8 @@ def create_store(files: Files, schema: Schema) -> None:
     claim = dump(root | {"attributes": attributes, "consolidated_metadata": None})
 
     def commit(old: bytes | None) -> bytes | None:
-        return None if old and CLAIM not in json.loads(old)["attributes"] else dump(root)
+        is_created = old and CLAIM not in json.loads(old)["attributes"]
+        return None if is_created else dump(root)
 
     with files.staged() as target:
         target.update(ROOT, lambda old: None if old else claim)
@@ -78,6 +80,7 @@ def extend_store(files: Files, samples: int, writers: Iterable[dict[str, str]]) 
 
 
 def resize(root: Document, samples: int) -> None:
+    """Set the number of samples in the metadata of every array, in place."""
     for name in (*variables_of(root), "sample"):
         array = arrays_of(root)[name]
         array["shape"][array["dimension_names"].index("sample")] = samples
@@ -129,7 +132,7 @@ def render(schema: Schema) -> dict[str, bytes]:
         if variable.is_measured:
             attributes["measured"] = 1
         elif name == "solved_by":
-            attributes["rule"] = "measured"  # which the stores of earlier releases lack
+            attributes["rule"] = "measured"  # `has_earlier_auto` knows older stores by its absence
         add(
             name,
             schema.sizes(name),
@@ -147,13 +150,15 @@ def render(schema: Schema) -> dict[str, bytes]:
 
 
 def _sample_index(start: int, stop: int) -> Iterator[tuple[str, bytes]]:
-    # Whole chunks, which read the same however far the store has grown.
-    for number in range(-(-start // INDEX_CHUNK), -(-stop // INDEX_CHUNK)):
+    """The files that the coordinate `sample` needs to grow from `start` to `stop` samples."""
+    # Each is filled to its end, so that it stays right however far the store grows.
+    for number in range(math.ceil(start / INDEX_CHUNK), math.ceil(stop / INDEX_CHUNK)):
         values = number * INDEX_CHUNK + np.arange(INDEX_CHUNK, dtype="int64")
         yield f"sample/c/{number}", encode(values)
 
 
 def _catch_up(array: Document, old: bytes | None) -> bytes | None:
+    """New content for a copy of an array's metadata, or None if the `old` one is current."""
     try:
         current = json.loads(old or b"")["shape"] >= array["shape"]
     except (ValueError, KeyError, TypeError):
@@ -162,4 +167,5 @@ def _catch_up(array: Document, old: bytes | None) -> bytes | None:
 
 
 def unless_intact(content: bytes, old: bytes | None) -> bytes | None:
+    """A change for `Files.update` that writes `content` only over a missing or damaged file."""
     return None if is_intact(old) else content

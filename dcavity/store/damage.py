@@ -20,10 +20,10 @@ _READERS = 8  # on S3 and on cluster file systems, most of a read is waiting
 
 
 class Audit(NamedTuple):
-    """One chunk, row by row."""
+    """The state of each sample in one chunk."""
 
     sound: np.ndarray  # marked done, with all its data
-    lost: np.ndarray  # marked done, or perhaps so, without
+    lost: np.ndarray  # without its data, or with a flag that cannot be read
     faults: list[str]
     rows: dict[str, np.ndarray]  # each variable that could be read
 
@@ -35,7 +35,9 @@ def audit(store: Store, chunk: Chunk) -> Audit:
         flags = store.read("done", chunk)
     except DamagedChunkError as error:
         return Audit(lost, ~lost, [str(error)], {})
-    for name in store.data_variables if flags.any() else ():
+    if not flags.any():
+        return Audit(flags, lost, [], {})
+    for name in store.data_variables:
         try:
             rows[name] = store.read(name, chunk)
         except DamagedChunkError as error:
@@ -49,7 +51,7 @@ def audit(store: Store, chunk: Chunk) -> Audit:
 
 
 def read_done(store: Store, name: str, chunk: Chunk, flags: np.ndarray) -> np.ndarray:
-    """A variable's chunk, which must hold each sample whose flag is set. For use, not repair."""
+    """Read a variable's chunk, and raise if it lacks a sample whose flag is set."""
     try:
         rows = store.read(name, chunk)
         if _lacking(store, name, chunk, rows, np.pad(flags, (0, store.length - flags.size))).any():
@@ -100,6 +102,7 @@ def _out_of_date(store: Store, name: str, chunk: Chunk) -> str:
 def _lacking(
     store: Store, name: str, chunk: Chunk, rows: np.ndarray, flags: np.ndarray
 ) -> np.ndarray:
+    """The rows that are marked done but blank, unless they are known to be blank results."""
     lacking = flags & is_blank(store.variables[name], rows)
     if lacking.any():
         lacking[store.noted_blank(name, chunk)] = False

@@ -25,7 +25,7 @@ from dcavity.variables import Variable
 Document = dict[str, Any]
 
 ROOT = "zarr.json"
-CLAIM = "being_created"
+CLAIM = "being_created"  # the attribute of a root whose arrays are not yet written
 CODE = "code"  # the attribute with the digests
 PEAKS = "peaks"  # the attribute that says "auto" if a run found their positions
 _LIBRARIES = ("dcavity", "numpy", "scipy", "numba", "zarr", "xarray", "distributed")
@@ -192,8 +192,11 @@ def differences(
 
 def other_spelling(stored: Experiment, asked: Experiment) -> str:
     """A sentence on a parameter that is 1 in one experiment and 1.0 in the other, if any is."""
+    if not isinstance(asked.ensemble, Custom):
+        return ""
     there, here = stored.ensemble.parameters(), asked.ensemble.parameters()
-    for name in sorted(there.keys() & here.keys()) if isinstance(asked.ensemble, Custom) else ():
+    for name in sorted(there.keys() & here.keys()):
+        # 1 and 1.0 are one key of a dict, so looking up either gives the stored spelling.
         theirs = {value: value for value in stored.ensemble.swept.get(name, [there[name]])}
         for value in asked.ensemble.swept.get(name, [here[name]]):
             if value in theirs and type(value) is not type(theirs[value]):
@@ -218,7 +221,7 @@ def annotate(files: Files, notes: Mapping[str, str | None]) -> None:
 
 
 def trial_findings(root: Document) -> list[Finding]:
-    """The doubts that the store's trial raised. The others follow from its data."""
+    """The recorded doubts of the store's trial, without those that its data shows."""
     found = findings.from_attributes(root["attributes"])
     return [each for each in found if each.kind not in SHOWN_DOUBTS]
 

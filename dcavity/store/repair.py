@@ -1,6 +1,7 @@
 """Make lost coordinates, or a lost root, again from the experiment and what is left."""
 
 import json
+import math
 from contextlib import suppress
 from functools import partial
 
@@ -27,7 +28,7 @@ def coordinate_faults(files: Files, root: Document) -> list[str]:
     variables, keys = variables_of(root), []
     for name, array in arrays_of(root).items():
         if name == "sample":
-            keys += [f"sample/c/{k}" for k in range(-(-array["shape"][0] // INDEX_CHUNK))]
+            keys += [f"sample/c/{k}" for k in range(math.ceil(array["shape"][0] / INDEX_CHUNK))]
         elif name not in variables:
             keys.append(f"{name}/c/0" if array["shape"] else f"{name}/c")
     return [
@@ -93,6 +94,8 @@ def recover_root(files: Files, schema: Schema) -> Document:
 
 
 def restore_root(files: Files, root: Document) -> None:
+    """Write a recovered root, unless a readable one has appeared meanwhile."""
+
     def change(old: bytes | None) -> bytes | None:
         with suppress(ValueError, KeyError, TypeError):
             json.loads(json.loads(old or b"")["attributes"]["experiment"])
@@ -110,10 +113,11 @@ def cannot_rebuild(files: Files, evidence: str) -> InputError:
 
 
 def _optional_arrays(schema: Schema) -> set[str]:
-    """The variables that a store of an earlier release may lack, and the dimensions of no other."""
+    """The variables that an earlier release's store may lack, and dimensions only they have."""
     needed, optional = set[str](), set[str]()
     for variable in schema.variables.values():
-        (optional if variable.is_optional else needed).update({variable.name, *variable.dims})
+        names = optional if variable.is_optional else needed
+        names.update({variable.name, *variable.dims})
     return optional - needed
 
 

@@ -81,7 +81,8 @@ def _open(files: Files) -> xr.Dataset:
     try:
         stored = _skeleton(files, root)
     except (ValueError, RuntimeError) as error:
-        raise damaged(files.location, (store and _bad_flags(store)) or str(error)) from error
+        fault = _bad_flags(store) if store else ""
+        raise damaged(files.location, fault or str(error)) from error
 
     # Several small chunks to a Dask block keep the graph of a large store small.
     done = stored["done"].variable
@@ -123,6 +124,7 @@ def _skeleton(files: Files, root: Document) -> xr.Dataset:
 
 
 def _bad_flags(store: Store) -> str:
+    """The fault of the first file of ``done`` flags that cannot be read, or nothing."""
     for chunk in store.started():
         try:
             store.read("done", chunk)
@@ -205,7 +207,7 @@ def _join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
 
 
 def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
-    """Each part's seed."""
+    """Refuse parts that differ in more than seed and samples. Returns their seeds."""
     seen: dict[int, str] = {}
     experiments = [experiment_of({"attributes": part.attrs}) for part in parts]
     measured = measurements_of({"attributes": parts[0].attrs})
@@ -236,7 +238,7 @@ def _require_joinable(parts: list[xr.Dataset], names: list[str]) -> list[int]:
 
 
 def _with_common_peaks(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """If "auto" found the peaks, keep those of all parts: one seed may find a slight one more."""
+    """If "auto" found the peaks, keep those that every part has. Small ones vary by seed."""
     if not all(PEAKS in part.attrs and "peak" in part.dims for part in parts):
         return parts
 
@@ -263,7 +265,7 @@ def _warn_of_other_code(parts: list[xr.Dataset], names: list[str]) -> None:
 
 
 def _aligned(part: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:
-    """With the first part's coordinates, from which another release's may differ by rounding."""
+    """A part with the coordinates of the first, since releases may round them differently."""
     for label in part.coords.keys() & first.coords.keys() - {"sample", "index"}:
         if not are_same_labels(first[label].values, part[label].values):  # a saved selection
             raise InputError(f"{name} cannot be joined: it has other values of {label}.")
@@ -272,7 +274,7 @@ def _aligned(part: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def _attributes(each: list[dict[str, Any]]) -> dict[str, Any]:
-    """The first part's, with the warnings and library versions of all."""
+    """The attributes of the first part, with the warnings and library versions of all."""
     attributes, writers = dict(each[0]), []
     for part in each:
         for writer in versions_in({"attributes": part}):

@@ -44,10 +44,13 @@ class Schema:
         taken = {*ours, *coordinates, "sample", "samples", SEED, INDEX}
         taken |= {f"{name}_stderr" for name, row in self.variables.items() if not row.is_optional}
         inner = {dim for variable in ours.values() for dim in variable.dims}
-        for name in sorted(taken & measurements.dims.keys()):
-            raise unusable(f"the store needs the name {name!r}, so choose another")
+        if clashes := taken & measurements.dims.keys():
+            raise unusable(f"the store needs the name {min(clashes)!r}, so choose another")
         for dim, labels in measurements.coordinates.items():
-            if dim in taken and not (dim in inner and are_same_labels(coordinates[dim], labels)):
+            if dim not in taken:
+                continue
+            is_shared = dim in inner and are_same_labels(coordinates[dim], labels)
+            if not is_shared:
                 raise unusable(f"the store has a {dim!r} of its own, so rename that dimension")
 
     @property
@@ -107,7 +110,7 @@ class Schema:
 
     def file_count(self, length: int) -> int:
         """The chunk files of the finished store."""
-        return self._points() * -(-self.experiment.samples // length) * len(self.variables)
+        return self._points() * math.ceil(self.experiment.samples / length) * len(self.variables)
 
     def store_bytes(self, length: int) -> int:
         """The size of the finished store, before compression."""

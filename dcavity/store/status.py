@@ -25,7 +25,7 @@ from dcavity.store.files import Location, files_at
 from dcavity.store.metadata import experiment_of, require_root, trial_findings
 from dcavity.store.results import open_results
 
-NO_SAMPLES = np.zeros((1, 1, 3))  # as moments
+NO_SAMPLES = np.zeros((1, 1, 3))  # the moments of an empty set of samples
 
 
 class Target(NamedTuple):
@@ -84,10 +84,10 @@ def read_status(location: Location, *, verify: bool = False) -> Status:
     moments: dict[Point, dict[str, np.ndarray]] = defaultdict(dict)
     damage, lost = repair.coordinate_faults(files, root), {}
     count = partial(_count, store, with_matrix)
-    for chunk, (found, some, more) in each_chunk(count, store.started()):
+    for chunk, (found, its_counts, its_moments) in each_chunk(count, store.started()):
         set_flags(done, chunk, found.sound)
-        counts.update(some)
-        for name, part in more.items():
+        counts.update(its_counts)
+        for name, part in its_moments.items():
             moments[chunk.point][name] = joined(moments[chunk.point].get(name, NO_SAMPLES), part)
         damage += found.faults
         if found.faults:
@@ -137,7 +137,7 @@ def shown_findings(location: Location, experiment: Experiment) -> list[Finding]:
 def _count(
     store: Store, with_matrix: set[Point], chunk: Chunk
 ) -> tuple[Audit, dict[str, int], dict[str, np.ndarray]]:
-    """A chunk's audit without its data, its counts, and the moments of what shows the mass."""
+    """Read a chunk. Gives its audit, its counts, and the moments of its densities and peaks."""
     found = audit(store, chunk)
     sound = np.flatnonzero(found.sound[: store.samples - store.span(chunk).start])
     if not sound.size:
@@ -167,13 +167,15 @@ def _count(
 def _masses(
     experiment: Experiment, attributes: dict[str, Any], moments: dict[Point, dict[str, np.ndarray]]
 ) -> Iterator[tuple[dict[str, Any], Mass]]:
-    """How much of the spectrum each mean curve shows, where that is not about all."""
+    """The share of the eigenvalues under each mean curve that does not hold nearly all."""
     if experiment.grid is None or experiment.variables["rho"].dims != ("lam",):
         return
     for point, ensemble in experiment.ensemble.points():
         means = {name: mean_of(each) for name, each in moments[point].items()}
+        if not means:
+            continue
         place = {name: ensemble.parameters()[name] for name in experiment.ensemble.swept}
-        for k, epsilon in enumerate(experiment.epsilons if means else ()):
+        for k, epsilon in enumerate(experiment.epsilons):
             mass = account(
                 experiment.lam,
                 means["rho"][k],
