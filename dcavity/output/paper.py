@@ -30,8 +30,8 @@ def paper_figure(preset: str, ds: xr.Dataset) -> Figure:
     with style():
         figure = new_figure((7.2, 4.6))
         ax = figure.add_subplot(xlabel=axis_label("lam"), ylabel=axis_label("rho"))
+        ax.set_xmargin(0)
         FIGURES[preset](ax, ds)
-        ax.set_xlim(float(ds["lam"].min()), float(ds["lam"].max()))
         ax.set_title(wrapped(title(ds), figure.get_figwidth()))
         write_below_axes(ax, ax.xaxis.label, _shares(ds), [], may_grow=True)
     return figure
@@ -119,7 +119,7 @@ def _peaks(ax: Axes, ds: xr.Dataset) -> None:
         for sign in ("-", "") if at else ("",):
             lam = -at if sign else at
             height = float(broad["rho"].sel(lam=lam, method="nearest"))
-            centre.text(lam, 1.1 * height, f"${sign}{symbol}$", ha="center", va="bottom", size=8)
+            centre.text(lam, 1.3 * height, f"${sign}{symbol}$", ha="center", va="bottom", size=8)
     centre.set_yticks([0.1, 1, 10], ["0.1", "1", "10"])
     ax.set_ylim(0, 0.9)
     _legend(ax, loc="upper left")

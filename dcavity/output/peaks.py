@@ -23,6 +23,8 @@ def draw_peaks(ax: Axes, peaks: Peaks, lam: np.ndarray, color: Any) -> None:
     if not is_shown.any():
         return
     at, weight, error = (values[is_shown] for values in peaks)
+    if np.isclose(at[:, None], [lam.min(), lam.max()], rtol=0, atol=slack).any():
+        ax.set_xmargin(0.02)  # or the frame would hide the arrow
     earlier = peak_axis(ax)
     right = earlier or _new_axis(ax)
     top = 1.15 * (weight + np.nan_to_num(error)).max()
