@@ -23,7 +23,7 @@ from dcavity.resources import available_memory
 from dcavity.results import build
 from dcavity.sample.drawn import DrawnKind, Sample
 from dcavity.sample.kind import brief, requests_on_grid
-from dcavity.solvers import eigenstates, solving
+from dcavity.solvers import eigenstates, extremes, solving
 from dcavity.solvers.components import other_components
 from dcavity.solvers.eigenstates.costs import size_that_fits
 from dcavity.solvers.methods import METHODS
@@ -122,6 +122,8 @@ class Matrix(DrawnKind):
         triangle = build_operator(1 - np.eye(3))
         for request in self._requests():
             solving.solve(triangle, brief(request))
+        if self.experiment.extremes:
+            extremes.warm_up(self.rows(), self.experiment.extremes)
         if self.experiment.eigenstates and self.rows() > _SHIFTED:
             chain = sp.eye_array(_SHIFTED, k=1) + sp.eye_array(_SHIFTED, k=-1)
             eigenstates.solve(build_operator(chain), (0.1,), 1, (2.0,))

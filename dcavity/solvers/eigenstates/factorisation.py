@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcavity.solvers.eigenstates.fortran import ADJOINT, LOWER, PLAIN, VECTORS, Routines, call
+from dcavity.solvers.eigenstates.fortran import ADJOINT, LOWER, PLAIN, VECTORS, Routines
 from dcavity.solvers.eigenstates.fronts import Fronts, panel_width
 from dcavity.solvers.jit.compiled import inline, kernel, part
+from dcavity.solvers.jit.fortran import call
 from dcavity.solvers.jit.pointers import bare, past
 
 # A pivot is taken if its update is below this, for a matrix of norm 1, or below 100 times itself.
