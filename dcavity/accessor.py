@@ -43,9 +43,10 @@ class Accessor:
     @property
     def _samples(self) -> xr.Dataset:
         """The Dataset, for anything that averages over it."""
-        from dcavity.analysis.stored import warn_of_copies
+        from dcavity.analysis.stored import warn_of_copies, warn_of_ignored_rng
 
         warn_of_copies(self._ds)
+        warn_of_ignored_rng(self._ds)
         return self._ds
 
     def mean(self, name: str = "rho") -> xr.Dataset:

@@ -147,6 +147,13 @@ def sample_numbers(values: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(labels.values, dims=labels.dims)
 
 
+def warn_of_ignored_rng(ds: xr.Dataset) -> None:
+    """Repeat a run's warning that a user's function ignores `rng`, which can spoil every error."""
+    if has_samples(ds):
+        recorded = findings.from_attributes(ds.attrs)
+        findings.warn([each for each in recorded if each.kind == "ignored_rng"], stacklevel=4)
+
+
 def warn_of_copies(ds: xr.Dataset) -> None:
     """Warn if samples were joined to copies of themselves, which would shrink the errors.
 
@@ -181,10 +188,8 @@ def _repeats(keys: xr.DataArray) -> np.ndarray:
 
 def findings_about(ds: xr.Dataset, name: str) -> list[findings.Finding]:
     """The doubts that bear on a variable at the selected points."""
-    if (row := variable_of(ds, name)).is_measured:
-        return []
-    doubts = findings.from_attributes(ds.attrs)
-    if has_samples(ds) and "experiment" in ds.attrs:
+    row, doubts = variable_of(ds, name), findings.from_attributes(ds.attrs)
+    if not row.is_measured and has_samples(ds) and "experiment" in ds.attrs:
         # What the data shows is up to date even while a run goes on, unlike the record of it.
         kinds = kinds_in(ds)
         of_trial = [each for each in doubts if each.kind not in SHOWN_DOUBTS]

@@ -200,6 +200,8 @@ def _candidates(ensemble: Ensemble) -> tuple[list[Law], list[Law]]:
     """The laws that describe the ensemble, and the dense limit that it tends to."""
     if not isinstance(ensemble, Covariance | Poisson | Regular) or ensemble.weights not in _NAMED:
         return [], []
+    if not ensemble.is_hermitian:
+        return [], []
     # The recursion sees squared weights only, so unit weights count as ±1.
     if isinstance(ensemble, Covariance) and ensemble.diagonal:
         d = ensemble.d

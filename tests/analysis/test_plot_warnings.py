@@ -8,6 +8,7 @@ from analysis_stores import command, compute, plotted, words
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from dcavity import AccuracyWarning
 from dcavity.ensembles import Lattice, Poisson
 from dcavity.output.figures import draw_facets
 from dcavity.output.style import new_figure
@@ -73,6 +74,14 @@ def test_a_warning_lies_within_the_figure(doubted, kind):
     assert not any(box.overlaps(ax.bbox) for ax in figure.axes)
     boxes = [other.get_window_extent() for other in (note, *others)]
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+
+def test_a_function_that_ignored_rng_is_warned_of_in_tables_too(doubted, tmp_path):
+    ignored = doubt("ignored_rng", 3, None, 0) | {"parameters": {}}
+    ds = doubted.assign_attrs(warnings=json.dumps([ignored]))
+    with pytest.warns(AccuracyWarning, match="ignored_rng") as caught:
+        ds.dcavity.to_csv(tmp_path / "a.csv", "peak_weight")
+    assert [each.filename for each in caught] == [__file__]
 
 
 def test_a_mean_keeps_the_warnings(doubted):

@@ -161,6 +161,7 @@ def test_an_unfinished_store_says_so(swept):
         (Poisson(n=99, c=3, width=1), []),
         (Poisson(n=99, c=3, operator="laplacian"), []),
         (Poisson(n=99, c=0), []),
+        (Poisson(n=99, c=3, reciprocity=0.5), []),
         (Poisson(n=99, c=3, component="giant"), []),
         (Poisson(n=99, c=30, weights={"distribution": "pareto", "b": 1.5}), []),
         (Regular(n=98, c=3, weights={"distribution": "norm"}), []),
