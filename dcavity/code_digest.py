@@ -4,6 +4,7 @@ It is taken from the objects in memory, because those are what runs: a module's 
 edited since it was imported. Comments and line numbers play no part.
 """
 
+import functools
 import hashlib
 import sys
 import sysconfig
@@ -17,6 +18,7 @@ import numpy as np
 from dcavity.user_code import imported_names, nested_code, source_files
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
+_CACHED = type(functools.cache(int))
 _INSTALLED = ("site-packages", "dist-packages", sysconfig.get_path("stdlib"))
 
 
@@ -130,8 +132,9 @@ def _members(owner: ModuleType | type) -> list[Any]:
 
 def _state(thing: Any) -> list[Any]:
     """The contents of an object of any other type, mostly as pickle would save them."""
-    with suppress(Exception):  # a cached or compiled function, whose own state means nothing
-        return [type(thing), vars(thing)["__wrapped__"]]
+    is_compiled = type(thing).__module__.startswith("numba.")
+    if (is_compiled or isinstance(thing, _CACHED)) and hasattr(thing, "__wrapped__"):
+        return [type(thing), thing.__wrapped__]  # its own state means nothing
     with suppress(Exception):  # a lock or a static method cannot be pickled
         reduced = thing.__reduce_ex__(4)
         if isinstance(reduced, str):

@@ -36,6 +36,7 @@ _BRIEF = {
     "sensitive": "rounding moves eigenvalues",
     "quadrature": "{} may be in the next cell",
     "ignored_rng": "the function ignores rng",
+    "degenerate": "most levels are degenerate",
     "earlier_auto": "earlier samples are unverified",
 }
 # A kind that no variable lists among its `doubts` bears on all that the method computes.

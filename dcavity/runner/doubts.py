@@ -8,6 +8,7 @@ from pathlib import Path
 from dcavity.diagnostics import findings
 from dcavity.diagnostics.findings import Finding
 from dcavity.errors import InputError
+from dcavity.resources import available_memory
 from dcavity.runner.ledger import Ledger
 from dcavity.runner.plan import Plan
 from dcavity.runner.spot_checks import ignored_rng
@@ -84,7 +85,12 @@ def _ignored_rng(plan: Plan) -> list[Finding]:
     if not plan.experiment.functions:
         return []
     with_matrix = [here for here in plan.sweep.values() if here.samples.has_matrix]
-    return ignored_rng(min(with_matrix, key=lambda here: here.seconds).samples)
+    # A sweep of disorder often has a clean end, where no random number is needed.
+    ends = with_matrix if len(with_matrix) == 1 else [with_matrix[0], with_matrix[-1]]
+    for here in ends:
+        if here.memory <= available_memory() and (found := ignored_rng(here.samples)):
+            return found
+    return []
 
 
 def _record(plan: Plan, found: list[Finding]) -> None:

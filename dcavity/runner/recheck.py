@@ -21,6 +21,7 @@ from dcavity.runner.plan import Share
 from dcavity.runner.progress import Progress
 from dcavity.runner.reuse import OlderStores
 from dcavity.runner.spot_checks import Difference, compare
+from dcavity.runner.upkeep import should_vouch
 from dcavity.runner.worker import Assignment, Meter, Report, Solved
 from dcavity.sample import kind_of
 from dcavity.store import metadata
@@ -28,8 +29,8 @@ from dcavity.store.chunks import Chunk, Point, Sample, Store
 
 logger = logging.getLogger("dcavity")
 
-# A worker reports a difference as text. This prefix says that only the measurements differ.
-_MEASURED = "(measured) "
+# A worker reports a difference as text. These prefixes say what differs.
+_DRAWN, _MEASURED = "(drawn) ", "(measured) "
 
 
 def changed_functions(work: Coordinator) -> list[str]:
@@ -37,7 +38,7 @@ def changed_functions(work: Coordinator) -> list[str]:
     plan, ledger = work.plan, work.ledger
     if ledger.root is None or not ledger.done.any():
         return []
-    if plan.share.parts > 1 and not work.missing:  # this job of an array will add nothing
+    if not work.missing and not should_vouch(plan, ledger):
         return []
     known = {} if ledger.has_lost_root else metadata.digests_in(ledger.root)
     functions = plan.experiment.functions
@@ -86,8 +87,12 @@ class Recheck(Coordinator):
     def record(self, chunk: Chunk, report: Report, *, had_rival: bool = False) -> None:
         if report.errors:
             error = next(iter(report.errors.values()))
-            is_measured = _MEASURED in error
-            evidence = error.replace(_MEASURED, "") + self.plan.sweep[chunk.point].where
+            is_measured, where = error.startswith(_MEASURED), self.plan.sweep[chunk.point].where
+            if not error.startswith((_DRAWN, _MEASURED)):
+                raise DcavityError(
+                    f"a stored sample{where} could not be checked: {error}. Nothing was changed."
+                )
+            evidence = error.removeprefix(_MEASURED).removeprefix(_DRAWN) + where
             raise holds_other_samples(self.plan, self.ledger, evidence, is_measured=is_measured)
         self.ledger.done[chunk.point][report.written] = True
         if report.seconds is not None:
@@ -106,7 +111,7 @@ class _Comparison(Assignment):
         try:
             compare(kind_of(self.experiment, ensemble), index, stored, self.store.measurements)
         except Difference as found:
-            raise DcavityError(f"{_MEASURED}{found}" if found.is_measured else str(found)) from None
+            raise DcavityError(f"{_MEASURED if found.is_measured else _DRAWN}{found}") from None
         return {}, ""
 
     def write(self, chunk: Chunk, parts: Sequence[Solved]) -> Report:

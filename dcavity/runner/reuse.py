@@ -228,6 +228,8 @@ def _overlap(
 
     settings = {name for name in OF_THE_MATRIX if getattr(new, name) == getattr(old, name)}
     settings = {name for name in settings - {"peaks"} if getattr(new, name)}
+    if new.eigenstates != old.eigenstates:  # these are the defaults of `sample.eigenstates()`
+        settings.discard("measure")
     # Peaks are solved together, so their last digits depend on one another.
     has_peaks = new.method == old.method and set(new.peaks) == set(old.peaks) and not is_unverified
     # The first release let one huge entry, as a user's function may draw, spoil a peak's weight.
@@ -301,6 +303,8 @@ def remainder(experiment: Experiment, ensemble: Ensemble, sources: Sequence[Sour
     rest = dict(OF_THE_MATRIX)
     if kind_of(experiment, ensemble).has_matrix:
         rest |= {name: getattr(experiment, name) for name in OF_THE_MATRIX.keys() - given}
+    if rest["measure"]:
+        rest["eigenstates"] = experiment.eigenstates  # the defaults of `sample.eigenstates()`
     groups = list(alike.values())  # of the ε that lack the same λ
     if not groups and any(rest.values()):
         groups = [[]]  # every density is there, but something that needs no ε is not

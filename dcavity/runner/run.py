@@ -201,8 +201,9 @@ class Run:
             work.update_store()
             with witnessed(work.plan.experiment.functions.values()):
                 found = doubts.of_trial(work.plan, work.ledger, keep=True)
-            if work.missing or (work.plan.share.parts == 1 and checks.is_writable(work.plan)):
-                upkeep.record_code(work.plan)
+            is_vouched = upkeep.should_vouch(work.plan, work.ledger)
+            if work.missing or (is_vouched and checks.is_writable(work.plan)):
+                upkeep.record_code(work.plan, work.ledger)
             doubts.warn(found)
         return sum(1 for _ in work.ledger.chunks())
 

@@ -33,7 +33,18 @@ def update_store(plan: Plan, ledger: Ledger, reused: list[dict[str, str]]) -> No
     _forget_lost_samples(ledger.open(root), ledger)
 
 
-def record_code(plan: Plan) -> None:
+def should_vouch(plan: Plan, ledger: Ledger) -> bool:
+    """Whether a run that adds no sample must still show that its code gives the stored ones.
+
+    A job of an array need not. Nor need a finished store from before digests, which must open as
+    it always did.
+    """
+    return plan.share.parts == 1 and bool(
+        ledger.root and metadata.CODE in ledger.root["attributes"]
+    )
+
+
+def record_code(plan: Plan, ledger: Ledger) -> None:
     """Note in the store that the present code gives its samples. Any other code is forgotten.
 
     A function's first call may import modules or fill caches, and so change its digest. Both
@@ -48,6 +59,8 @@ def record_code(plan: Plan) -> None:
     for role, digest in plan.digests.items():
         same_code = known[role] if digest in known.get(role, ()) else [digest]
         record[role] = list(dict.fromkeys([*same_code[:_MOST_DIGESTS], digest, after_use[role]]))
+    if plan.share.parts > 1 and record != known and not ledger.done.any():
+        record = {}  # a job with the other code may be computing, so neither can be vouched for
     if record != known:
         metadata.annotate(plan.files, {metadata.CODE: json.dumps(record)})
 

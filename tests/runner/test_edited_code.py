@@ -1,5 +1,6 @@
 """A store never mixes two versions of a user's code."""
 
+import functools
 import json
 import os
 import subprocess
@@ -65,6 +66,8 @@ def test_the_digest_follows_closures_arrays_and_objects():
     text = "class F:\n def __init__(s): s.a = 1\n def __call__(s): return s.a + 2\nf = F()"
     edits = text, text.replace("= 1", "= 5"), text.replace("+ 2", "+ 3")
     assert len({digest(defined(each)) for each in edits}) == 3
+    named = [functools.update_wrapper(functools.partial(closing, k), closing) for k in (12, 13)]
+    assert digest(named[0]) != digest(named[1])
 
 
 def test_the_digest_is_of_the_helper_that_runs_and_not_of_its_file(folder):
@@ -177,7 +180,9 @@ def test_a_zero_that_is_all_rounding_may_differ():
 def test_a_function_that_ignores_rng_is_noted_for_good(role):
     own = np.random.default_rng(0)
     functions = {
-        "function": {"ensemble": Custom(lambda rng: sp.diags_array(own.random(3)))},
+        "function": {
+            "ensemble": Custom(lambda rng, w: sp.diags_array(w * own.random(3)), w=[0, 1])
+        },
         "measure": {"measure": lambda matrix, rng: {"x": 1e-40 * own.random()}},
     }
     experiment = without_density(3, diagonalize=True, **functions[role])
@@ -235,7 +240,7 @@ def test_a_run_draws_little_beside_its_samples(folder):
         return tiny(samples, ensemble=Custom(chain, n=20, w=list(range(10))))
 
     compute(experiment(2), "out")
-    assert draws().total() - 20 <= 10 + 6
+    assert draws().total() - 20 <= 10 + 8  # one at each point, and a few more at both ends
     compute(experiment(2), "out", (2, 10))
     assert not draws()
     compute(experiment(3), "out", (2, 10))
@@ -280,5 +285,14 @@ def test_a_store_without_digests_is_checked_once_and_extends(folder, caplog):
     root = json.loads((folder / "out/zarr.json").read_text())
     del root["attributes"]["code"]
     (folder / "out/zarr.json").write_text(json.dumps(root))
+    assert compute(experiment, "out").written == 0 and not caplog.text
     assert [compute(experiment.replace(samples=n), "out").written for n in (3, 4)] == [1, 1]
     assert caplog.text.count("will be checked") == 1
+
+
+def test_jobs_that_start_with_different_code_vouch_for_neither():
+    old, new = (without_density(256, measure=defined(RARE % p)) for p in (0.01, 0.04))
+    early = quiet_run(old, "out", (1, 2))
+    early.prepare()
+    compute(new, "out", (2, 2))
+    assert json.loads(open_results("out").attrs["code"]) == {}

@@ -147,3 +147,15 @@ def test_a_run_without_a_store_leaves_nothing_behind(tmp_path, monkeypatch):
     ds = dcavity.run(Experiment(samples=3, ensemble=ANDERSON, eigenstates=STATES), workers=1)
     assert not list(tmp_path.glob("dcavity-*/*.zarr"))
     assert isinstance(ds.energy.data, np.ndarray) and ds.energy.notnull().all()
+
+
+def test_a_measurement_beside_reused_states_still_gets_the_experiments_settings():
+    def centre(matrix, rng, sample):
+        return {"centre": sample.eigenstates().energy.mean().item()}
+
+    states = Experiment(samples=1, ensemble=ANDERSON.at(n=40), eigenstates={"at": 2, "count": 3})
+    compute(states, "states")
+    compute(states.replace(measure=centre), "out", reuse=["states"])
+    compute(states.replace(measure=centre, eigenstates={"count": 3}), "moved", reuse=["out"])
+    for ds in map(open_results, ("out", "moved")):
+        assert float(ds.centre[0]) == pytest.approx(float(ds.energy.mean()))

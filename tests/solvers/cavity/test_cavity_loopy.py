@@ -10,7 +10,6 @@ from trees import relative_l1
 
 from dcavity import AccuracyWarning, load_experiment, spectral_density
 from dcavity.ensembles import Covariance, Poisson, PowerLaw, Regular
-from dcavity.experiment import preset_names
 from dcavity.sample import draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")
@@ -151,7 +150,9 @@ def test_threads_and_the_order_of_the_grid_change_no_bit(engine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in preset_names() if "anderson" not in name])
+@pytest.mark.parametrize(
+    "name", ["poisson-bimodal", "poisson-peaks", "poisson-gaussian", "covariance"]
+)
 def test_presets_converge(engine, name):
     experiment = load_experiment(name)
     ensemble, lam = experiment.ensemble, experiment.grid.lam
