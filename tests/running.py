@@ -156,11 +156,11 @@ def as_first_release(store):
         settings = json.loads(root["attributes"]["experiment"])
         del settings["method"], settings["resolvent"]
         root["attributes"]["experiment"] = json.dumps(settings)
-        for name in ("ln_rho", "ln_rho_histogram"):
+        for name in ("ln_rho", "ln_rho_histogram", "ipr_void"):
             root["consolidated_metadata"]["metadata"].pop(name, None)
 
     edit_root(store, change)
-    for name in ("done/blank", "ln_rho", "ln_rho_histogram"):
+    for name in ("done/blank", "ln_rho", "ln_rho_histogram", "ipr_void"):
         shutil.rmtree(store / name, ignore_errors=True)
 
 

@@ -1,5 +1,6 @@
 """A sample that is a Hermitian matrix, with its spectrum on the real axis."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -33,6 +34,7 @@ from dcavity.variables import MATRIX, Option
 
 TRIALS = 3  # samples to try, where one that works is enough
 _NEED_NO_SPECTRUM = {Option.MEASURE, Option.CUSTOM}
+_LONG_SEARCH = 10**5  # rows
 _SHIFTED = 600  # rows from which eigenstates need a compiled kernel
 
 
@@ -137,6 +139,12 @@ class Matrix(DrawnKind):
         return compile_sweeps
 
     def peak_positions(self) -> list[float]:
+        if self.rows() > _LONG_SEARCH:
+            logging.getLogger("dcavity").warning(
+                "Searching samples of %s rows for Dirac peaks, which may take minutes. To spare "
+                "that, list in `peaks` the positions that a run at a smaller n has found.",
+                f"{self.rows():,}",
+            )
         operators = []
         for index in range(samples_wanted(self.rows())):
             with suppress(Exception):  # the run reports it, with the sample's index

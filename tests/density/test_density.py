@@ -278,9 +278,11 @@ def test_the_default_grid_finds_bands_beyond_the_bulk(case, method):
 def test_a_refined_grid_keeps_all_that_was_asked_for():
     matrix = alloy(1e3)
     result = spectral_density(matrix, extremes=1, local=[0, 1])
-    true = true_local(matrix, result.lam.values, float(result.epsilon))[:2]
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    z = result.lam.values - 1j * float(result.epsilon)
+    true = vectors[:2] ** 2 @ (1 / (z - values[:, None])).imag / np.pi
     np.testing.assert_allclose(result.rho_local, true, rtol=1e-3)
-    assert result.highest.item() == pytest.approx(np.linalg.eigvalsh(matrix.toarray())[-1])
+    assert result.highest.item() == pytest.approx(values[-1])
 
 
 def test_the_default_grid_resolves_single_levels_or_says_that_it_cannot():

@@ -48,9 +48,9 @@ def test_states_that_a_matrix_lacks_are_nan_and_counted():
 
 @pytest.mark.slow
 def test_a_dry_run_estimates_states_too_large_to_try():
-    ensemble = Regular(n=40_000, c=3, weights="unit", width=10)
+    ensemble = Regular(n=80_000, c=3, weights="unit", width=10)
     found = estimate(Experiment(samples=1, ensemble=ensemble, eigenstates={}), "out")
-    core = 40_000 / 6  # elimination leaves at least this many nodes dense
+    core = 80_000 / 6  # elimination leaves at least this many nodes dense
     assert found.memory > 4 * core**2 and found.cpu_seconds > 1
 
 

@@ -57,6 +57,7 @@ def test_every_variable_has_its_dimensions_and_type(store):
         "sweeps": (curve, "int32"),
         "rho_typical": (curve, "float64"),
         "ipr": (curve, "float64"),
+        "ipr_void": (curve, "bool"),
         "rho_by_degree": (("epsilon", "sample", "degree", "lam"), "float64"),
         "ln_rho_histogram": (("epsilon", "sample", "ln_rho", "lam"), "float64"),
         "eigenvalues": (("sample", "index"), "float64"),
@@ -308,7 +309,7 @@ def test_the_version_1_store_opens_and_extends(store):
 @pytest.mark.parametrize(
     ("experiment", "message"),
     [
-        (tiny(10**14), "samples = .* disk"),
+        (tiny(10**10, grid=np.arange(1e4)), "samples = .* disk"),
         (tiny(1, diagonalize=True, ensemble=tiny().ensemble.at(n=10**6)), "memory.*diagonalize"),
     ],
 )
