@@ -73,6 +73,9 @@ def point_label(ds: xr.Dataset, names: Iterable[str]) -> str:
         last = name == "degree" and _is_last_degree(ds, value)
         if name == "table" and (degrees := _degrees_text(value)):
             parts.append(degrees)
+        elif name == "n_between" and {"n_lower", "n_upper"} <= set(ds.coords):
+            lower, upper = (value_text(ds[end].item()) for end in ("n_lower", "n_upper"))
+            parts.append(f"n = {lower} to {upper}")
         else:
             parts.append(f"{_symbol(name)} {'≥' if last else '='} {literal(value_text(value))}")
     return ", ".join(parts)

@@ -161,7 +161,9 @@ def _curve_labels(plot: Plot, points: list[Plot]) -> list[str]:
     methods = [method_label(one.ds, plot.name) for one in points]
     if len(points) == 1:
         return methods
-    labels = [point_label(one.ds, plot.free) for one in points]
+    # A single rank tells no curves apart.
+    telling = [dim for dim in plot.free if dim != "rank" or plot.mean.sizes[dim] > 1]
+    labels = [point_label(one.ds, telling) for one in points]
     if len(set(methods)) > 1:
         labels = [f"{label} ({method})" for label, method in zip(labels, methods, strict=True)]
     has_values = [not np.isnan(one.mean[plot.name].values).all() for one in points]

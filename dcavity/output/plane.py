@@ -112,7 +112,7 @@ def _draw_eigenvalues(ax: Axes, ds: xr.Dataset, *, is_required: bool, most: int)
     look: dict[str, Any] = {"color": EXACT, "gid": REFERENCE, "linestyle": "none"}
     if holds(ds, "eigenvalues_imag"):
         real, imag = np.ravel(ds["eigenvalues"]), np.ravel(ds["eigenvalues_imag"])
-        size = float(np.clip(45 / math.sqrt(real.size or 1), 0.5, 3))
+        size = float(np.clip(32 / math.sqrt(real.size or 1), 0.5, 3))
         dots: dict[str, Any] = {"marker": "o", "markersize": size, "markeredgewidth": 0}
         ax.plot(real, imag, label=f"eigenvalues{whose}", rasterized=True, **dots, **look)
     elif holds(ds, "rightmost_imag"):

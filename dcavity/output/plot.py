@@ -80,6 +80,8 @@ class Plot:
         require_samples(ds, "plot")
         ds, mean = _sizes_with_values(ds.assign_attrs(mean.attrs), mean.compute(), name)
         ds = ds.assign_coords({dim: mean[dim].values for dim in set(mean.dims) - set(ds.dims)})
+        if "n_between" in mean.dims:  # labels name the two sizes
+            ds = ds.assign_coords(mean["n_between"].coords)
         if f"{name}_void" in mean:
             mean[name] = mean[name].where(~mean[f"{name}_void"])
         doubted = populations.doubted(ds, name) if holds(ds, name) else None

@@ -107,6 +107,8 @@ def test_both_are_plotted_and_exported_like_any_variable(store, states, tmp_path
         assert_allclose(plotted(ds).lines[0].get_ydata(), found.fractal_dimension)
         slopes = lines(plotted(ds, "fractal_slope"))["q = 2"]
         assert_allclose(slopes.get_ydata(), found.fractal_slope.sel(q=2))
+        first = lines(plotted(ds, "fractal_slope", x="q"))[f"n = {SIZES[0]} to {SIZES[1]}"]
+        assert_allclose(first.get_ydata(), found.fractal_slope.isel(n_between=0))
     assert_allclose(
         plotted(one, "gap_ratio").lines[0].get_ydata(), one.dcavity.gap_ratio().gap_ratio
     )
