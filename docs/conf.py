@@ -1,5 +1,6 @@
 """The manual as a site, built and read without a network: `sphinx-build -W docs docs/_build`."""
 
+import json
 import re
 from importlib.metadata import version as installed_version
 from pathlib import Path
@@ -23,7 +24,7 @@ exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
 
 myst_enable_extensions = ["dollarmath", "deflist"]
 myst_heading_anchors = 3
-smartquotes_action = "qe"  # The two hyphens of a flag are no dash.
+smartquotes = False  # Curly quotes and dashes could not be pasted into a shell.
 nb_execution_mode = "off"  # The notebooks are committed with their outputs.
 nb_merge_streams = True
 
@@ -31,6 +32,7 @@ default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give the types in plain words.
 autodoc_preserve_defaults = True
+maximum_signature_line_length = 80  # A longer signature gets a line for each parameter.
 napoleon_use_rtype = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
@@ -63,6 +65,20 @@ def make_the_sidebar(app, name, source):
         pages = re.findall(r"(?m)^- \[(.*?)\]\((.*?)\.\w+\)", section)
         entries = "".join(f"{title} <{page}>\n" for title, page in pages)
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}```\n"
+
+
+def offer_the_notebook(app, name, source):
+    """Put a link to a tutorial's own file below its title."""
+    if not name.startswith("tutorials/"):
+        return
+    notebook = json.loads(source[0])
+    title, _, rest = "".join(notebook["cells"][0]["source"]).partition("\n")
+    link = f"{{download}}`Download this notebook <{Path(name).name}.ipynb>`"
+    how = (
+        'To run it in Jupyter or in your editor, first `pip install ".[notebooks]"` in your clone.'
+    )
+    notebook["cells"][0]["source"] = f"{title}\n\n{link}. {how}\n{rest}"
+    source[0] = json.dumps(notebook)
 
 
 def hide_internals(app, what, name, thing, skip, options):
@@ -110,6 +126,7 @@ def as_markdown(help_text):
 def setup(app):
     app.connect("source-read", include_outer_files)
     app.connect("source-read", make_the_sidebar)
+    app.connect("source-read", offer_the_notebook)
     app.connect("autodoc-process-docstring", keep_absolute_values)
     app.connect("autodoc-skip-member", hide_internals)
     app.add_directive("dcavity-commands", Commands)
