@@ -103,7 +103,7 @@ class Commands(SphinxDirective):
 
 def describe_command(name, command):
     context = command.context_class(command, info_name=f"dcavity {name}")
-    usage = " ".join(command.collect_usage_pieces(context))
+    usage = " ".join(map(as_typed, command.collect_usage_pieces(context)))
     lines = [
         f"## dcavity {name}",
         f"```text\ndcavity {name} {usage}\n```",
@@ -113,10 +113,17 @@ def describe_command(name, command):
     for parameter in command.params:
         if record := parameter.get_help_record(context):
             panel = getattr(parameter, "rich_help_panel", None)
-            panels.setdefault(panel, []).append(f"`{record[0]}`\n: {as_markdown(record[1])}")
+            term = as_typed(record[0]) if parameter.param_type_name == "argument" else record[0]
+            panels.setdefault(panel, []).append(f"`{term}`\n: {as_markdown(record[1])}")
     for panel, entries in panels.items():
         lines += [f"### {panel}", *entries] if panel else entries
     return "\n\n".join([*lines, as_markdown(command.epilog), ""])
+
+
+def as_typed(argument):
+    """An argument in capitals, without typer's braces and Python's type."""
+    bare = re.sub(r"[{}]| <.*>", "", argument)
+    return bare.upper().replace("......", "...")
 
 
 def as_markdown(help_text):
