@@ -19,6 +19,7 @@ BIMODAL = load_experiment("poisson-bimodal")
 TEXT = preset_text("poisson-bimodal")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", preset_names())
 def test_a_printed_preset_reads_back(name, tmp_path):
     printed = subprocess.check_output([sys.executable, "-m", "dcavity", "preset", name])
@@ -65,6 +66,7 @@ def test_a_stream_depends_on_seed_parameters_and_index_alone():
     assert len({checksum(), *others}) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diagonal", [True, False])
 @pytest.mark.parametrize("alpha", [0.3, 2.0])
 def test_covariance_eigenvalues_are_those_of_the_full_matrix(alpha, diagonal):
@@ -75,6 +77,7 @@ def test_covariance_eigenvalues_are_those_of_the_full_matrix(alpha, diagonal):
     assert_allclose(found, np.linalg.eigvalsh(full), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_diagonalisation_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(InputError, match=r"needs 7\.3 TiB"):
         eigenvalues(build_operator(Lattice(n=10**6 + 1, dimensions=1).sample(0)))

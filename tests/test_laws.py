@@ -150,6 +150,7 @@ def test_a_law_of_the_plane_has_mass_one_and_the_mean_of_z_squared(law, paramete
         law(0, 0, 1)
 
 
+@pytest.mark.slow
 def test_a_sum_of_permutations_follows_the_law_of_oriented_regular_graphs():
     rng = np.random.default_rng(0)
     radii = abs(np.linalg.eigvals(sum(rng.permutation(np.eye(400)) for _ in range(2))))

@@ -236,6 +236,7 @@ def ensemble_peaks(ensemble, least):
     return peaks.find_ensemble_peaks(operators, Request(), least).tolist()
 
 
+@pytest.mark.slow
 def test_an_ensemble_has_peaks_that_single_samples_lack():
     def rare_level(rng):
         return np.diag(np.where(rng.random(50) < 0.01, 0.3, rng.random(50)))
@@ -243,6 +244,7 @@ def test_an_ensemble_has_peaks_that_single_samples_lack():
     assert ensemble_peaks(Custom(rare_level), least=0.01) == [0.3]
 
 
+@pytest.mark.slow
 def test_levels_that_do_not_recur_or_are_simple_are_no_peaks_of_an_ensemble():
     def wandering_band(rng):
         return np.diag([rng.random()] * 199 + [7])

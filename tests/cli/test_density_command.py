@@ -57,6 +57,7 @@ def test_no_options_give_a_summary_and_every_output():
     assert len(list(Path().iterdir())) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cavity", "lanczos", "exact"])
 def test_options_reach_the_solver(method):
     options = f"--grid -1 3 5 --epsilon 0.1 --operator laplacian --method {method} --node 30"
@@ -81,6 +82,7 @@ def test_labels_stay_text():
     assert "wrote" in density("names.csv", "--node", "é$_$", "-o", "out.png")
 
 
+@pytest.mark.slow
 def test_only_an_earlier_density_is_replaced():
     density("path.csv", "--local", "-o", "out.zarr")
     density("path.csv", "--epsilon", "0.25", "-o", "out.zarr")

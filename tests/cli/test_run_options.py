@@ -30,6 +30,7 @@ def sets(*changes):
     return [word for change in changes for word in ("--set", change)]
 
 
+@pytest.mark.slow
 def test_settings_are_changed_in_order_and_checked_together():
     changes = ["epsilon=0", "localization = true", "epsilon=[0.5, 1]", "ensemble.c=[1, 2]"]
     run(*sets(*changes, "ensemble.weights=bimodal", "grid={values=[0, 1]}"), "--prepare")
@@ -63,6 +64,7 @@ def test_a_bad_option_is_refused_before_the_work(folder, options, message):
     assert [path.name for path in folder.iterdir()] == ["x.toml"]
 
 
+@pytest.mark.slow
 def test_the_figure_may_go_in_the_new_folder_of_the_store(folder):
     run("--plot", "new/figure.png", "--dry-run", store="new/out")
     assert not (folder / "new").exists()

@@ -28,6 +28,7 @@ WAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_every_method_and_operator_is_right_on_a_tree(operator, way):
@@ -257,6 +258,7 @@ DISTANT_BANDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Loops in this graph")
 @pytest.mark.parametrize(
     ("case", "method"),
@@ -275,6 +277,7 @@ def test_the_default_grid_finds_bands_beyond_the_bulk(case, method):
     assert distance(result.rho, true) < 0.01
 
 
+@pytest.mark.slow
 def test_a_refined_grid_keeps_all_that_was_asked_for():
     matrix = alloy(1e3)
     result = spectral_density(matrix, extremes=1, local=[0, 1])
@@ -285,6 +288,7 @@ def test_a_refined_grid_keeps_all_that_was_asked_for():
     assert result.highest.item() == pytest.approx(values[-1])
 
 
+@pytest.mark.slow
 def test_the_default_grid_resolves_single_levels_or_says_that_it_cannot():
     few = spectral_density(weighted_tree(), epsilon=1e-9, method="exact")
     assert few.rho.integrate("lam") == pytest.approx(1, abs=0.02)
@@ -303,6 +307,7 @@ def test_lam_imag_gives_the_density_in_the_plane():
         spectral_density(rotation, lam_imag="auto", resolvent=True)
 
 
+@pytest.mark.slow
 def test_heavy_tails_do_not_set_the_default_broadening():
     upper = sp.triu(weighted_tree(2000), format="csr")
     upper.data = 1 + np.random.default_rng(0).pareto(0.5, upper.nnz)  # their median is 4

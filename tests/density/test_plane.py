@@ -50,6 +50,7 @@ def test_a_table_of_edges_is_directed_unless_it_was_read_otherwise():
         plane_density(read_matrix(table))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "matrix",
     [
@@ -70,6 +71,7 @@ def test_chosen_grids_hold_all_eigenvalues_in_square_cells(matrix):
     assert all(15 <= size <= 150 for size in ds.rho.shape)
 
 
+@pytest.mark.slow
 def test_one_grid_is_chosen_to_suit_the_other():
     matrix, fine = directed(200, 4), np.linspace(-4, 4, 81)
     for ds in (plane_density(matrix, fine), plane_density(matrix, None, fine)):
@@ -101,6 +103,7 @@ def test_refusals_name_the_cause(settings, cause):
         plane_density(**{"matrix": CYCLE} | settings)
 
 
+@pytest.mark.slow
 def test_loops_are_doubted_only_where_the_cavity_method_meets_them():
     with pytest.warns(AccuracyWarning, match="blind to loops.*method='auto'"):
         ds = plane_density(lattice(), GRID, GRID)

@@ -89,6 +89,7 @@ def test_a_peak_at_the_first_point_is_not_taken_to_lie_beyond_the_grid():
     assert found.reason.startswith("peaks") and "Widen" not in found.sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ensemble", "grid", "epsilon", "reason"),
     [
@@ -126,6 +127,7 @@ def test_half_of_the_spectrum_in_peaks_is_a_warning_until_they_are_weighed():
         spectral_density(sparse.sample(0), np.linspace(*grid), epsilon=0)
 
 
+@pytest.mark.slow
 def test_notes_hold_for_their_own_point_and_the_whole_grid_alone():
     lam = np.linspace(-4, 4, 50)
     ensemble = Poisson(n=300, c=3, weights="unit", width=[0, 60])

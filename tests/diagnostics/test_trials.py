@@ -71,6 +71,7 @@ def test_short_loops_are_reported(ensemble):
     assert doubts(ensemble, 0.05, method="elimination") == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Loops in this graph")
 def test_the_reported_error_is_the_true_one():
     ensemble, lam = Lattice(n=900, dimensions=2, weights="unit"), np.linspace(-4, 4, 100)
@@ -120,6 +121,7 @@ def test_weight_in_localised_states_is_reported(ensemble, grid, least):
     assert f"{100 * doubt.fraction:.0f} %" in doubt.message and "resolvent" in doubt.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ensemble",
     [

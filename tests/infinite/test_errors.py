@@ -32,6 +32,7 @@ def clean_delta(c, z):
     return 1 / (z - c * message)
 
 
+@pytest.mark.slow
 def test_no_variable_is_known_better_than_one_part_in_the_roots():
     found, floor = solve(REGULAR, [0.5, 4], 0.1, **ALL), 0.999 / (POPULATION * SWEEPS)
     for name in ("rho", "rho_typical", "ipr", "green_real"):

@@ -150,6 +150,7 @@ def test_growth_on_a_chain_is_minus_twice_lloyds_lyapunov_exponent():
         assert_within_errors(result, "growth", -2 * lyapunov, at_most=0.05)
 
 
+@pytest.mark.slow
 def test_growth_is_positive_in_a_clean_band_and_known_outside():
     rate = growth(ANDERSON, [0, 2, 4]).growth
     assert (rate[:2] > 0.2).all()

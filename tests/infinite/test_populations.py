@@ -40,6 +40,7 @@ def test_every_part_heeds_an_interrupt():
             part.solve(stop)
 
 
+@pytest.mark.slow
 def test_the_edge_follows_the_transfer_eigenvalue_and_growth_draws_no_warning():
     anderson = ANDERSON.at(width=[17.5, 18, 18.5])
     result = infinite_size_density(

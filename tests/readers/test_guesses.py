@@ -226,6 +226,7 @@ def test_an_impossible_size_is_refused(read, size):
         read(rows("{i} {j}"), size=size)
 
 
+@pytest.mark.slow
 def test_triplets_under_a_gram_operator_are_doubted(read):
     content, lam = "0 0 1\n1 0 1\n1 1 1\n2 1 1\n", np.linspace(0, 3, 4)
     settings = {"operator": "gram", "method": "exact", "epsilon": 0.1}

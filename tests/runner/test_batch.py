@@ -110,6 +110,7 @@ def test_workers_are_sent_to_loopback_with_their_scheduler(settings, is_confined
     assert ("--host 127.0.0.1" in backend_of("slurm", JOB + settings).job_script()) == is_confined
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("host", "warns"), [("", True), ('host = "127.0.0.1"', False)])
 def test_a_default_host_on_loopback_is_warned_of(stand_in, monkeypatch, caplog, host, warns):
     monkeypatch.setattr(socket, "gethostname", lambda: "localhost")

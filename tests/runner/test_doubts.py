@@ -46,6 +46,7 @@ def test_the_warning_reaches_the_start_the_summary_the_store_and_status(folder):
     assert stored == json.loads(invoke("status", "out", "--json"))["warnings"] == [doubt.record()]
 
 
+@pytest.mark.slow
 def test_auto_raises_no_doubt_and_its_choices_are_counted(folder):
     save(lattice(method="auto"), folder / "x.toml")
     forecast = invoke("run", "x.toml", "-o", "out", "--dry-run")

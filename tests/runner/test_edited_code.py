@@ -103,6 +103,7 @@ RARE = "def f(matrix, rng): return {'rare': float(rng.random() < %s)}"
 DEFECT = "def f(rng, n): return sp.diags_array(1.0 + (rng.random(n) < %s))"
 
 
+@pytest.mark.slow
 def test_an_edit_that_changes_few_measurements_is_caught_and_reuse_measures_again(caplog):
     old, new = (without_density(100, measure=defined(RARE % p), extremes=0) for p in (0.01, 0.04))
     old, new = (each.replace(diagonalize=True) for each in (old, new))
@@ -118,6 +119,7 @@ def test_an_edit_that_changes_few_measurements_is_caught_and_reuse_measures_agai
     xr.testing.assert_equal(open_results("copy"), open_results("fresh"))
 
 
+@pytest.mark.slow
 def test_an_edit_that_changes_few_matrices_is_caught_by_every_route():
     old, new = (
         without_density(100, ensemble=Custom(defined(DEFECT % p), n=4), diagonalize=True)
@@ -131,6 +133,7 @@ def test_an_edit_that_changes_few_matrices_is_caught_by_every_route():
                 step()
 
 
+@pytest.mark.slow
 def test_a_harmless_edit_is_checked_once_and_the_old_code_is_forgotten(caplog):
     old, new = (without_density(4, measure=defined(RARE % p)) for p in ("1e-9", "2e-9"))
     compute(old, "out")
@@ -163,6 +166,7 @@ def test_tiny_values_are_compared_by_their_own_size(folder):
         compute(without_density(4, measure=transmission), "out")
 
 
+@pytest.mark.slow
 def test_a_zero_that_is_all_rounding_may_differ():
     starts = np.random.default_rng(0)  # as ARPACK has its own
 
@@ -193,6 +197,7 @@ def test_a_function_that_ignores_rng_is_noted_for_good(role):
         open_results("out").dcavity.mean("x" if role == "measure" else "eigenvalues")
 
 
+@pytest.mark.slow
 def test_joining_stores_of_two_versions_warns():
     for seed in (1, 2):
         compute(without_density(2, seed=seed, measure=defined(RARE % seed)), f"seed{seed}")
@@ -202,6 +207,7 @@ def test_joining_stores_of_two_versions_warns():
     assert open_results(["seed1", "seed2"]).sizes["sample"] == 4
 
 
+@pytest.mark.slow
 def test_the_other_spelling_of_a_number_is_named(caplog):
     function = defined("def f(rng, w): return sp.diags_array(w * rng.random(3))")
     whole, real = (
@@ -215,6 +221,7 @@ def test_the_other_spelling_of_a_number_is_named(caplog):
     assert "w is written 1 there and 1.0 here" in caplog.text
 
 
+@pytest.mark.slow
 def test_reuse_says_what_it_leaves_behind(caplog):
     experiment = without_density(5, ensemble=Poisson(n=9, c=[1, 2]), diagonalize=True)
     compute(experiment, "out")
@@ -224,6 +231,7 @@ def test_reuse_says_what_it_leaves_behind(caplog):
     assert "leaves 8 samples" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_run_draws_little_beside_its_samples(folder):
     def chain(rng, n, w):
         with (folder / "draws").open("a") as file:
@@ -265,6 +273,7 @@ def test_a_function_that_ends_the_process_gets_a_message(folder, role, ending, s
     assert ended.returncode and said in " ".join(ended.stderr.split())
 
 
+@pytest.mark.slow
 def test_large_counts_are_answered_without_listing_them(monkeypatch):
     monkeypatch.setattr("dcavity.store.files.Folder.free_bytes", lambda _: None)
     found = estimate(tiny(10**8), "out")
@@ -279,6 +288,7 @@ def test_large_counts_are_answered_without_listing_them(monkeypatch):
         dcavity.run(tiny(), "out", timeout="5")
 
 
+@pytest.mark.slow
 def test_a_store_without_digests_is_checked_once_and_extends(folder, caplog):
     experiment = without_density(2, measure=defined(RARE % 0.5))
     compute(experiment, "out")

@@ -21,6 +21,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_stored_states_are_those_of_dense_algebra_and_resume_and_are_reused():
     experiment = Experiment(samples=2, ensemble=ANDERSON, eigenstates=STATES)
     compute(experiment, "out")

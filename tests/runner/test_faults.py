@@ -47,6 +47,7 @@ def experiment(folder):
     return slow_run(folder)
 
 
+@pytest.mark.slow
 def test_the_run_outlives_its_workers(experiment):
     with background(*DCAVITY, *RUN) as run:
         wait_for_a_chunk(run)
@@ -56,6 +57,7 @@ def test_the_run_outlives_its_workers(experiment):
     assert_right("out", experiment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "send"), [(signal.SIGKILL, os.kill), (signal.SIGINT, os.killpg)]
 )
@@ -71,6 +73,7 @@ def test_forked_workers_end_with_their_coordinator(folder, number, send):
     assert "Traceback" not in said and said.count("To resume") == (number == signal.SIGINT)
 
 
+@pytest.mark.slow
 def test_workers_do_not_outlive_a_killed_coordinator(experiment):
     with background(*DCAVITY, *RUN) as run:
         wait_for_a_chunk(run)
@@ -81,6 +84,7 @@ def test_workers_do_not_outlive_a_killed_coordinator(experiment):
     assert_resumes(experiment)
 
 
+@pytest.mark.slow
 def test_repeated_kills_of_the_whole_run(folder):
     experiment = slow_run(folder, samples=200)
     rng = random.Random(11)
@@ -92,6 +96,7 @@ def test_repeated_kills_of_the_whole_run(folder):
     assert_resumes(experiment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "send"), [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)]
 )
@@ -110,6 +115,7 @@ def test_a_signal_stops_the_run_and_says_how_to_resume(experiment, folder, numbe
     assert_resumes(experiment)
 
 
+@pytest.mark.slow
 def test_a_signal_that_lands_in_a_finaliser_still_stops_the_run():
     script = """
 import signal, time
@@ -129,6 +135,7 @@ with stop_on_signals():
     assert ran.stderr.startswith("Stopped by SIGTERM")
 
 
+@pytest.mark.slow
 def test_runs_of_different_sizes_share_a_new_store(folder):
     save(tiny(), folder / "x.toml")
     with ExitStack() as stack:
@@ -141,6 +148,7 @@ def test_runs_of_different_sizes_share_a_new_store(folder):
     assert assert_right("out", tiny(100)).sizes["sample"] == 100
 
 
+@pytest.mark.slow
 def test_updates_from_several_processes_are_never_lost(folder):
     count = (
         "from dcavity.store.files import Folder; input()\n"
@@ -157,6 +165,7 @@ def test_updates_from_several_processes_are_never_lost(folder):
     assert len((folder / "count").read_bytes()) == 600
 
 
+@pytest.mark.slow
 def test_a_full_disk(folder):
     (folder / "out").mkdir()
     mount = ["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", "out"]
@@ -180,6 +189,7 @@ def test_a_full_disk(folder):
         subprocess.run(["umount", "--lazy", "out"], check=True)
 
 
+@pytest.mark.slow
 def test_a_failing_sample_costs_no_other_and_is_tried_again(folder):
     experiment = with_model(folder, 8, n=[4, 6])
     save(experiment, folder / "x.toml")
@@ -197,6 +207,7 @@ def test_a_failing_sample_costs_no_other_and_is_tried_again(folder):
     assert_right("out", experiment)
 
 
+@pytest.mark.slow
 def test_a_sample_that_always_kills_its_worker_fails_alone(folder):
     experiment = with_model(folder, 12)
     order(folder, crash=mark(experiment, 4))
@@ -205,6 +216,7 @@ def test_a_sample_that_always_kills_its_worker_fails_alone(folder):
     assert assert_right("out", experiment, complete=False).done.sum() == 11
 
 
+@pytest.mark.slow
 def test_a_run_whose_every_sample_kills_its_worker_ends(folder, monkeypatch):
     monkeypatch.setattr(
         "dcavity.runner.backends.dispatch._HOPELESS_CRASHES", 1

@@ -25,6 +25,7 @@ def study(samples=3, n=inf, **settings):
     return tiny(samples, **defaults | settings)
 
 
+@pytest.mark.slow
 def test_regular_graphs_give_kesten_mckay():
     experiment = study(2, ensemble=Regular(n=inf, c=[3, 4]), epsilon=1e-9)
     compute(experiment, "out")
@@ -34,6 +35,7 @@ def test_regular_graphs_give_kesten_mckay():
         np.testing.assert_allclose(found.rho.sel(c=c), [expected] * 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_what_needs_a_matrix_is_empty_at_infinity():
     options = {"diagonalize": True, "peaks": [0.0], "measure": lambda matrix, _: {"x": matrix.nnz}}
     experiment = study(n=[12, inf], resolvent=True, method="exact", **options)
@@ -49,6 +51,7 @@ def test_what_needs_a_matrix_is_empty_at_infinity():
     json.loads(found.attrs["experiment"], parse_constant=pytest.fail)
 
 
+@pytest.mark.slow
 def test_finite_and_infinite_stores_are_reused():
     compute(study(n=12, diagonalize=True), "finite")
     compute(study(), "infinite")
@@ -63,6 +66,7 @@ def test_finite_and_infinite_stores_are_reused():
         compute(study(), "larger")
 
 
+@pytest.mark.slow
 def test_seeds_join_and_a_target_error_stops_the_run():
     for seed in (1, 2):
         assert compute(study(50, seed=seed), f"seed{seed}", until_error=0.5).written == 8
@@ -99,6 +103,7 @@ def test_there_is_no_infinite_matrix():
     assert load_experiment(study(n=[12, inf]).settings()) == study(n=[12, inf])
 
 
+@pytest.mark.slow
 def test_a_doubt_of_a_population_reaches_the_store_and_its_status():
     ensemble = Regular(n=inf, c=3, weights="unit", width=[0.5, 16])
     experiment = study(2, ensemble=ensemble.at(n=[12, inf]), epsilon=1e-12, localization=True)

@@ -52,6 +52,7 @@ def opened(experiment, store, **options):
     return open_results(store).load()
 
 
+@pytest.mark.slow
 def test_the_values_are_those_of_the_sample_and_change_nothing_else():
     measured, plain = opened(study(), "measured"), opened(study(measure=None), "plain")
     xr.testing.assert_equal(measured[list(plain)], plain)
@@ -78,6 +79,7 @@ def test_its_generator_is_not_that_of_the_matrix():
     assert not opened(tiny(3, ensemble=Custom(diagonal), measure=is_known), "out").known.any()
 
 
+@pytest.mark.slow
 def test_workers_shares_and_resuming_give_the_same_bits(folder):
     (folder / "own_measure.py").write_text(MODULE)
     experiment = study(9, measure="own_measure:moments")
@@ -96,6 +98,7 @@ def test_workers_shares_and_resuming_give_the_same_bits(folder):
     xr.testing.assert_equal(open_results("whole"), open_results("pieces"))
 
 
+@pytest.mark.slow
 def test_adding_one_solves_nothing_and_keeping_it_measures_little(monkeypatch):
     calls = Path("calls")  # a list would be a closed-over value, and its growth an edit
 
@@ -118,6 +121,7 @@ def test_adding_one_solves_nothing_and_keeping_it_measures_little(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_an_edited_function_is_refused_and_measured_again_on_reuse(caplog):
     def with_power(power):
         return study(measure=lambda matrix, _: {"norm": abs(matrix).power(power).sum()})
@@ -189,6 +193,7 @@ def test_a_later_change_of_shape_fails_that_sample_alone(odd):
     assert open_results("out").done.values.tolist() == [True, True, False, True]
 
 
+@pytest.mark.slow
 def test_names_that_the_store_does_not_hold_are_the_users(monkeypatch):
     grid = tiny().grid.lam
 
@@ -206,6 +211,7 @@ def test_names_that_the_store_does_not_hold_are_the_users(monkeypatch):
     assert ours.eigenvalues.shape == (2, 12) and ours.eigenvalues.notnull().all()
 
 
+@pytest.mark.slow
 def test_seeds_join_and_a_lost_root_is_rebuilt():
     first, second = opened(study(), "first"), opened(study(seed=6), "second")
     joined = open_results(["first", "second"])
@@ -214,6 +220,7 @@ def test_seeds_join_and_a_lost_root_is_rebuilt():
     xr.testing.assert_equal(opened(study(), "first"), first)
 
 
+@pytest.mark.slow
 def test_extremes_are_stored_and_added_without_solving(monkeypatch):
     compute(study(measure=None, diagonalize=True), "plain")
     experiment = study(measure=None, diagonalize=True, extremes=2)

@@ -26,6 +26,7 @@ def in_the_plane(**settings):
     return Experiment(**{"samples": 2, "ensemble": WEB, "method": "auto"} | GRIDS | settings)
 
 
+@pytest.mark.slow
 def test_the_density_is_the_histogram_of_dense_eigenvalues():
     def measure(matrix, rng, sample):
         return {"trace": (sample.eigenvalues**2).sum().real - (matrix @ matrix).trace()}
@@ -43,6 +44,7 @@ def test_the_density_is_the_histogram_of_dense_eigenvalues():
     assert read_status("out").solved_by == {"exact": 4}
 
 
+@pytest.mark.slow
 def test_resume_reuse_and_a_target_error():
     experiment = in_the_plane(diagonalize=True)
     compute(experiment, "out")

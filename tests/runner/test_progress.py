@@ -87,6 +87,7 @@ def test_few_samples_share_out_the_cores(samples, n, threads):
     assert list(threads_per_sample(fractions, 8).values()) == threads
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")  # of loops in so small a graph
 def test_a_lone_sample_uses_its_workers_threads_and_tells_its_progress(client, monkeypatch):
     experiment = tiny(1, engine="numba", epsilon=[0.5, 1.0], grid=GRID | {"points": 64})
@@ -113,6 +114,7 @@ def test_a_lone_sample_uses_its_workers_threads_and_tells_its_progress(client, m
     assert_right("out", experiment)
 
 
+@pytest.mark.slow
 def test_a_slow_chunk_has_one_write_at_a_time_where_locks_exclude_nothing(client, monkeypatch):
     merge, write, serial, writing, overlaps = Store._merge, Store.write, itertools.count(), [], []
 
@@ -144,6 +146,7 @@ def test_a_cluster_file_is_taken_and_checked(folder):
             dcavity.run(tiny(), "out", cluster=cluster)
 
 
+@pytest.mark.slow
 def test_batch_jobs_leave_ctrl_c_alone(folder):
     (folder / "jobs.toml").write_text("kind = 'slurm'\ncores = 1\nmemory = '2GB'")
     script = (
@@ -177,6 +180,7 @@ nbformat.write(notebook, "out.ipynb")
 """
 
 
+@pytest.mark.slow
 def test_in_a_real_kernel(folder, monkeypatch):
     for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR"):
         monkeypatch.setenv(name, str(folder / name))

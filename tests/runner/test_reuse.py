@@ -63,6 +63,7 @@ def solved(monkeypatch):
     return sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "whole", "in_part", "solves"),
     [
@@ -86,6 +87,7 @@ def test_the_result_has_the_bits_of_a_fresh_run(old, solved, changes, whole, in_
     assert_right("new", experiment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cavity", "elimination", "exact", "lanczos", "auto"])
 def test_each_method_grows_by_shares_resuming_and_reuse(method, solved):
     settings = {"method": method, "resolvent": True, "localization": True, "max_degree": 2}
@@ -99,6 +101,7 @@ def test_each_method_grows_by_shares_resuming_and_reuse(method, solved):
     assert_right("second", experiment)
 
 
+@pytest.mark.slow
 def test_a_finer_grid_solves_only_its_new_points(old, solved):
     experiment = study(grid={"start": -2, "stop": 10 / 3, "points": 9})
     assert not np.isin(study().grid.lam, experiment.grid.lam).all()  # but for rounding
@@ -109,6 +112,7 @@ def test_a_finer_grid_solves_only_its_new_points(old, solved):
     xr.testing.assert_allclose(new, fresh, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_several_stores_add_up_and_the_same_grid_comes_first(old, solved):
     compute(study(c=2.0, epsilon=0.25, diagonalize=True, peaks=[0.0, 1.0]), "other")
     compute(study(grid=[-2.0, 0.1, 2.0]), "coarse")
@@ -119,6 +123,7 @@ def test_several_stores_add_up_and_the_same_grid_comes_first(old, solved):
     assert_right("new", experiment)
 
 
+@pytest.mark.slow
 def test_eigenvalues_outlive_a_change_of_method(monkeypatch, caplog):
     compute(study(diagonalize=True), "first")
     experiment = study(diagonalize=True, method="elimination")
@@ -130,6 +135,7 @@ def test_eigenvalues_outlive_a_change_of_method(monkeypatch, caplog):
     assert_right("new", experiment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shares", [1, 2])
 def test_a_damaged_store_is_not_trusted(old, shares):
     copy = shutil.copytree(old, Path("copy"))
@@ -144,6 +150,7 @@ def test_a_damaged_store_is_not_trusted(old, shares):
     assert contents(copy) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edited", [0, 2])
 def test_every_reused_matrix_is_checked(folder, edited):
     chain = with_model(folder, 1).ensemble.resolve()
@@ -161,6 +168,7 @@ def test_every_reused_matrix_is_checked(folder, edited):
     np.testing.assert_array_equal(xr.open_zarr("new").rho[edited], expected)
 
 
+@pytest.mark.slow
 def test_a_released_store_is_reused():
     released = Path(__file__).parents[1] / "data" / "store-v1"
     old = dcavity.open_results(released)
@@ -172,6 +180,7 @@ def test_a_released_store_is_reused():
     xr.testing.assert_equal(new.sel(c=2), old.sel(c=2).assign_coords(lam=new.lam))
 
 
+@pytest.mark.slow
 def test_a_released_store_cannot_give_a_variable_that_it_lacks(caplog):
     experiment = study(1, localization=True)
     compute(experiment, "first")
@@ -181,6 +190,7 @@ def test_a_released_store_cannot_give_a_variable_that_it_lacks(caplog):
     assert_right("new", experiment)
 
 
+@pytest.mark.slow
 def test_a_refusal_prints_the_command_that_reuses_the_store(old, folder):
     shutil.copytree(old, "my study.zarr")
     experiment = study(c=[1.0, 2.0, 3.0])

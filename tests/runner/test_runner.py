@@ -40,6 +40,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")  # of loops at n = 20
 def test_results_do_not_depend_on_the_workers(folder):
     # Large enough for LAPACK to use threads if it were allowed to.
@@ -56,6 +57,7 @@ def test_results_do_not_depend_on_the_workers(folder):
     assert set(psutil.Process().children()) <= before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["script.py", "-"])
 def test_an_unguarded_script_with_a_closure_and_a_running_loop(folder, source):
     (folder / "script.py").write_text(SCRIPT)
@@ -83,6 +85,7 @@ print(*is_fork, me.children())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems never fork")
 @pytest.mark.parametrize("threads", ["none", "python thread", "native thread"])
 def test_workers_are_forked_only_from_a_process_without_threads(folder, monkeypatch, threads):
@@ -95,6 +98,7 @@ def test_workers_are_forked_only_from_a_process_without_threads(folder, monkeypa
     assert_right("out", tiny(2))
 
 
+@pytest.mark.slow
 def test_the_command_runs_resumes_and_reports(folder):
     save(tiny(5), folder / "x.toml")
     first = command("run", "x.toml", "-o", "out")
@@ -114,6 +118,7 @@ def test_the_command_runs_resumes_and_reports(folder):
     assert "rho/c/0/0 is missing" in verified.stdout
 
 
+@pytest.mark.slow
 def test_the_summary_counts_unconverged_points(folder, monkeypatch):
     def spoiled(*arguments, **options):
         sample = solve_sample(*arguments, **options)
@@ -126,6 +131,7 @@ def test_the_summary_counts_unconverged_points(folder, monkeypatch):
     assert "3 of 12 points (25 %) did not converge" in ran.stderr
 
 
+@pytest.mark.slow
 def test_every_socket_of_a_local_cluster_is_on_loopback(folder):
     save(tiny(10**5), folder / "x.toml")
     with background(*DCAVITY, "run", "x.toml", "-o", "out", "--workers", 2, "--dashboard") as run:
@@ -141,6 +147,7 @@ def test_every_socket_of_a_local_cluster_is_on_loopback(folder):
         assert set(wait_until(listening)) == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_a_dry_run_tells_the_cost_and_writes_nothing(folder):
     save(tiny(300), folder / "x.toml")
     ran = command("run", "x.toml", "-o", "out", "--dry-run")
@@ -187,6 +194,7 @@ def test_a_function_that_cannot_be_pickled_is_refused(folder):
         dcavity.run(tiny(ensemble=ensemble), "out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", ["0/4", "5/4", "3"])
 def test_a_bad_share_gets_one_line(share):
     ran = command("run", "poisson-bimodal", "-o", "out", "--share", share)

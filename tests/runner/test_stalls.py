@@ -231,6 +231,7 @@ def failing(monkeypatch, name, times, key_part, error=errno.EIO):
     return left
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "times", "key"), [("read", 1, "/runs/"), ("read", 8, "/runs/"), ("update", 2, "rho/c")]
 )
@@ -252,6 +253,7 @@ def test_a_lasting_error_is_bad_input_only_if_access_is_denied(
     assert isinstance(caught.value, InputError) == is_input
 
 
+@pytest.mark.slow
 def test_a_worker_without_locks_is_reported_once(client, monkeypatch, caplog):
     answers = iter([True])  # the coordinator asks first
     monkeypatch.setattr(Folder, "has_locks", lambda _: next(answers, False))

@@ -38,6 +38,7 @@ def errors(store, samples=None):
     return (stderr.sum("lam") / rho.mean("sample").sum("lam")).max("epsilon").values
 
 
+@pytest.mark.slow
 def test_each_point_stops_soon_after_it_reaches_the_error(stopped):
     found = read_status(stopped)
     small, large = found.done_by_point
@@ -49,6 +50,7 @@ def test_each_point_stops_soon_after_it_reaches_the_error(stopped):
     assert compute(EXPERIMENT, stopped, until_error=TARGET).written == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dcavity.AccuracyWarning")  # of loops in such small graphs
 def test_neither_interruptions_nor_workers_move_the_stop(stopped):
     def interrupt(*_):
@@ -64,6 +66,7 @@ def test_neither_interruptions_nor_workers_move_the_stop(stopped):
     xr.testing.assert_identical(results, dcavity.open_results(stopped))
 
 
+@pytest.mark.slow
 def test_a_missed_target_says_what_it_needs_and_a_higher_cap_reaches_it(stopped):
     compute(EXPERIMENT.replace(samples=12), "out", until_error=TARGET)
     found = read_status("out")
@@ -73,6 +76,7 @@ def test_a_missed_target_says_what_it_needs_and_a_higher_cap_reaches_it(stopped)
     xr.testing.assert_identical(dcavity.open_results("out"), dcavity.open_results(stopped))
 
 
+@pytest.mark.slow
 def test_a_plain_run_fills_the_store_and_drops_the_target():
     compute(tiny(9), "out", until_error=0.9)
     assert (read_status("out").done, read_status("out").target) == (8, (0.9, 9))

@@ -82,6 +82,7 @@ CASES = {name: (RANDOM, name) for name in OPERATORS} | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_search_finds_every_level_as_often_as_it_occurs(case, searched):
     matrix, operator = CASES[case]

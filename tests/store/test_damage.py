@@ -58,6 +58,7 @@ def read_or_refuse(store, truth):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_released", [False, True])
 def test_each_file_deleted_cut_or_reverted(stages, tmp_path, is_released):
     early, late = (shutil.copytree(each, tmp_path / each.parent.name) for each in stages)
@@ -101,6 +102,7 @@ def test_a_copy_cut_short_keeps_just_what_it_has(stages, tmp_path):
     assert compute(tiny(6, **SETTINGS), copy).written == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_released", [False, True])
 def test_results_that_really_are_blank_are_no_damage(tmp_path, monkeypatch, is_released):
     def spoiled(experiment, ensemble, index, **options):
@@ -128,6 +130,7 @@ def test_old_files_cannot_pass_for_a_sample_that_did_not_converge(stages, tmp_pa
     assert read_status(copy).done == 4
 
 
+@pytest.mark.slow
 def test_a_run_recomputes_what_a_rival_without_locks_overwrote(tmp_path, monkeypatch):
     store = prepare(tiny(4), tmp_path)
     compute(tiny(1), tmp_path)
@@ -144,6 +147,7 @@ def test_a_run_recomputes_what_a_rival_without_locks_overwrote(tmp_path, monkeyp
     assert_right(tmp_path, tiny(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "evidence"),
     [
@@ -165,6 +169,7 @@ def test_a_lost_root_is_rebuilt_only_by_its_own_experiment(tmp_path, change, evi
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_released_store_is_rebuilt_and_keeps_its_samples(tmp_path):
     store = shutil.copytree(Path(__file__).parents[1] / "data" / "store-v1", tmp_path / "store")
     old = dcavity.open_results(store).load()
@@ -209,6 +214,7 @@ def test_a_file_system_that_cannot_flush_a_folder_still_works(tmp_path, monkeypa
     assert (tmp_path / "a/b").read_bytes() == b"kept"
 
 
+@pytest.mark.slow
 def test_files_that_a_killed_writer_left_are_ignored_and_swept_up(tmp_path):
     litter = [tmp_path / ".a.partial", tmp_path / "done/c/.b.partial"]
     litter[0].touch()

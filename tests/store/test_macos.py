@@ -51,6 +51,7 @@ def test_a_share_without_locks_or_full_flushes_is_written(folder, monkeypatch):
     assert folder.read("file") == b"kept" and flushed and not folder.has_locks()
 
 
+@pytest.mark.slow
 def test_a_file_manager_s_own_files_are_overlooked(tmp_path):
     for name in (".DS_Store", "._.DS_Store", "Thumbs.db"):
         (tmp_path / name).write_bytes(b"\0\1")

@@ -31,6 +31,7 @@ def experiment_in(store, **changes):
     return load_experiment(json.loads(open_results(store).attrs["experiment"]) | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "stop", "points"), [("-4", "4", 41), ("-0.3", "0.7", 11), ("1e-20", "5e-20", 9)]
 )
@@ -46,6 +47,7 @@ def test_logarithmic_grids_do_too():
     assert tiny(grid=grid).grid.lam.tolist() == [3e-5, 3e-4, 3e-3, 0.03, 0.3, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [None, "zarr.json", "lam/c/0"])
 def test_it_extends_on_its_own_grid(lost, monkeypatch):
     old, experiment = open_results("lanczos.zarr").load(), experiment_in("lanczos.zarr", samples=3)
@@ -59,6 +61,7 @@ def test_it_extends_on_its_own_grid(lost, monkeypatch):
     assert not read_status("lanczos.zarr", verify=True).damage
 
 
+@pytest.mark.slow
 def test_it_is_reused_and_joined():
     old = open_results("lanczos.zarr")
     assert compute(experiment_in("lanczos.zarr"), "copy", reuse=["lanczos.zarr"]).reused == {
@@ -69,6 +72,7 @@ def test_it_is_reused_and_joined():
     assert open_results(["other", "lanczos.zarr"]).rho.sel(lam=0.2).notnull().sum() == 4
 
 
+@pytest.mark.slow
 def test_a_store_of_the_earlier_auto_extends_with_a_note_and_gives_no_densities(caplog):
     experiment = experiment_in("auto.zarr", samples=3)
     with pytest.warns(AccuracyWarning, match="earlier"):

@@ -27,6 +27,7 @@ def stores(tmp_path_factory):
     return [folder / name for name in SEEDS]
 
 
+@pytest.mark.slow
 def test_joined_stores_keep_every_sample_and_its_origin(stores):
     joined, parts = dcavity.open_results(stores), list(map(xr.open_zarr, stores))
     np.testing.assert_array_equal(joined["sample"], np.arange(10))
@@ -47,6 +48,7 @@ def test_joined_stores_carry_the_warnings_of_each(stores, tmp_path):
     assert json.loads(dcavity.open_results([stores[0], copy]).attrs["warnings"]) == [doubt]
 
 
+@pytest.mark.slow
 def test_stores_that_must_not_be_joined(stores, tmp_path):
     prepare(tiny(9, ensemble=ENSEMBLE), tmp_path / "longer")
     prepare(tiny(2, seed=7, epsilon=0.5, ensemble=ENSEMBLE), tmp_path / "other")
@@ -65,6 +67,7 @@ def test_stores_that_must_not_be_joined(stores, tmp_path):
             dcavity.open_results(paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_results_can_be_saved_with_no_extra_library(stores, tmp_path, count):
     results = dcavity.open_results(stores[:count])
@@ -74,6 +77,7 @@ def test_results_can_be_saved_with_no_extra_library(stores, tmp_path, count):
     xr.testing.assert_identical(dcavity.open_results(tmp_path / "all.zarr"), results)
 
 
+@pytest.mark.slow
 def test_every_kind_of_variable_is_read_lazily_and_saved(tmp_path, monkeypatch):
     compute(
         tiny(2, method="auto", engine="numba", resolvent=True, localization=True), tmp_path / "a"
@@ -85,6 +89,7 @@ def test_every_kind_of_variable_is_read_lazily_and_saved(tmp_path, monkeypatch):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "a.nc"), xr.open_zarr(tmp_path / "a"))
 
 
+@pytest.mark.slow
 def test_a_long_store_is_read_in_several_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr("dcavity.store.results._BLOCK_BYTES", 600)
     experiment = tiny(19, epsilon=[1.0, 2.0], diagonalize=True)
@@ -119,6 +124,7 @@ def test_a_read_only_store_is_refused_before_any_worker_starts(stores, monkeypat
     assert dcavity.run(tiny(2, ensemble=ENSEMBLE), stores[0]).done.sum() == 4
 
 
+@pytest.mark.slow
 def test_a_run_says_when_other_libraries_wrote_earlier_samples(tmp_path, caplog):
     compute(tiny(1), tmp_path)
     compute(tiny(2), tmp_path)
@@ -130,6 +136,7 @@ def test_a_run_says_when_other_libraries_wrote_earlier_samples(tmp_path, caplog)
     assert f"numpy 1.0 (here {np.__version__})" in record.message
 
 
+@pytest.mark.slow
 def test_a_released_store_with_localization_opens_extends_and_joins(tmp_path):
     experiment = tiny(2, localization=True, max_degree=2)
     compute(experiment, tmp_path / "old")

@@ -37,6 +37,7 @@ def edit_attributes(store, change):
     edit_root(store, lambda root: change(root["attributes"]))
 
 
+@pytest.mark.slow
 def test_every_variable_has_its_dimensions_and_type(store):
     experiment = tiny(
         3,
@@ -83,6 +84,7 @@ def test_missing_samples_read_as_missing(store):
     assert not stored.converged.any()
 
 
+@pytest.mark.slow
 def test_open_results_hides_data_whose_flag_is_not_set(store):
     compute(tiny(6), store)
     (store / "done/c/1").unlink()
@@ -98,6 +100,7 @@ def test_open_results_hides_data_whose_flag_is_not_set(store):
     assert not (hidden.done.any() or hidden.converged.any() or hidden.sweeps.any())
 
 
+@pytest.mark.slow
 def test_growing_equals_a_fresh_run_and_shrinking_changes_nothing(store, tmp_path):
     assert [compute(tiny(n), store).written for n in (1, 3, 6)] == [1, 2, 3]
     compute(tiny(6), tmp_path / "fresh")
@@ -115,6 +118,7 @@ def test_the_sample_coordinate_grows_across_its_own_chunks(store):
         np.testing.assert_array_equal(xr.open_zarr(store)["sample"], np.arange(samples))
 
 
+@pytest.mark.slow
 def test_writers_of_different_sizes_keep_each_other_s_samples(tmp_path, monkeypatch):
     """The larger writer runs whole before each of the smaller one's file updates in turn."""
     update = Folder.update
@@ -134,6 +138,7 @@ def test_writers_of_different_sizes_keep_each_other_s_samples(tmp_path, monkeypa
         assert assert_right(store, tiny(9)).sizes["sample"] == 9
 
 
+@pytest.mark.slow
 def test_shares_cover_everything_once(store):
     experiment = tiny(9, ensemble={"kind": "poisson", "n": 5, "c": [0.5, 1]})
     written = [compute(experiment, store, Share(i, 4)).written for i in (3, 1, 4, 2, 1)]
@@ -143,6 +148,7 @@ def test_shares_cover_everything_once(store):
     assert_right(store, experiment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder_exists", [False, True])
 def test_a_kill_between_any_two_writes_is_recoverable(tmp_path, monkeypatch, folder_exists):
     """Each copy is what SIGKILL would leave while creating, filling or extending the store."""
@@ -175,6 +181,7 @@ def flip_a_bit(path):
     path.write_bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "harm", "recomputed"),
     [
@@ -197,6 +204,7 @@ def test_verify_finds_damage_and_the_next_run_mends_it(store, key, harm, recompu
     assert contents(store) == sound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", [flip_a_bit, Path.unlink])
 def test_growing_does_not_seal_damage_into_the_last_chunk(store, harm):
     compute(tiny(3), store)
@@ -234,6 +242,7 @@ def test_a_folder_with_anything_else_is_left_untouched(store, stranger):
     assert contents(store) == before
 
 
+@pytest.mark.slow
 def test_a_copy_made_by_xarray_is_read_but_not_extended(store, tmp_path):
     compute(tiny(4), store)
     results = dcavity.open_results(store)
@@ -268,6 +277,7 @@ def test_inspecting_a_store_imports_no_function(store):
     assert read_status(store).done == 2
 
 
+@pytest.mark.slow
 def test_a_store_from_before_a_setting_existed_resumes(store):
     def make_older(attributes):
         settings = json.loads(attributes["experiment"])
@@ -289,6 +299,7 @@ def test_a_newer_format_is_refused(store):
             use(store)
 
 
+@pytest.mark.slow
 def test_the_version_1_store_opens_and_extends(store):
     """Never regenerate this store: it stands for those that users already have."""
     shutil.copytree(VERSION_1, store)

@@ -103,6 +103,7 @@ def test_the_count_survives_where_the_density_diverges(c):
     assert flagged
 
 
+@pytest.mark.slow
 def test_the_engines_agree_and_the_density_keeps_its_bits():
     matrix = Poisson(n=300, c=4, weights="gaussian").sample(1)
     options = {"epsilon": 0.1, "resolvent": True}

@@ -25,6 +25,7 @@ def assert_local(matrix, dense, engine, epsilon=0.05, **options):
     assert_allclose(result.rho, expected.mean(axis=0), rtol=ROUNDING)
 
 
+@pytest.mark.slow
 @given(forests(), st.sampled_from([1e-3, 0.05, 2.0]))
 def test_forests_match_the_dense_inverse(engine, matrix, epsilon):
     assert_local(matrix, matrix, engine, epsilon)
@@ -58,6 +59,7 @@ def test_gram_operators_of_bipartite_forests(engine, matrix):
     assert_local(factor, gram - np.diag(gram.diagonal()), engine, operator="hollow-gram")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [1e-8, 1e-10, 1e-13])
 def test_huge_messages_do_not_cancel(engine, epsilon):
     tree = random_tree(400, seed=0)
@@ -101,6 +103,7 @@ def test_a_forest_has_no_continuous_part(engine):
     assert not np.signbit(result.rho).any()
 
 
+@pytest.mark.slow
 def test_a_hub(engine):
     k, lam, epsilon = 20_000, np.array([0.0, 3.0, 20_000**0.5]), 0.01
     values = np.array([-(k**0.5), 0, k**0.5])[:, None]

@@ -63,6 +63,7 @@ def test_each_engine_is_within_the_tolerance_of_the_other_converged(engine, ense
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ensemble", [Poisson(n=1000, c=3), Covariance(n=1000, d=12, alpha=0.3)])
 def test_random_matrices_match_diagonalisation(engine, ensemble):
     matrix = ensemble.sample(3)
@@ -142,6 +143,7 @@ def test_an_unconverged_point_is_flagged_and_nan(engine):
     assert result.rho.isnull().all() and result.rho_local.isnull().all()
 
 
+@pytest.mark.slow
 def test_threads_and_the_order_of_the_grid_change_no_bit(engine):
     lam = np.linspace(-1, 4, 90)
     one = spectral_density(POISSON, lam, epsilon=0.02, engine=engine, threads=1)
@@ -180,6 +182,7 @@ def test_a_huge_site_energy_cuts_its_node_out(engine, wall):
     assert_allclose(60 * walled, 59 * removed, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_centre_of_a_bipartite_spectrum_is_right_or_flagged(engine):
     lattice = nx.to_numpy_array(nx.grid_2d_graph(3, 4))
     expected = textbook_density(lattice, [0.0], 1e-3, sweeps=20_000)  # smooth in ε to 1e-3
@@ -209,6 +212,7 @@ def test_a_dirac_peak_at_the_centre_does_not_wait_for_what_creeps():
         assert abs(np.pi * epsilon * rho * 200 - zeros) < 2.01  # a ring can hold two
 
 
+@pytest.mark.slow
 def test_a_gap_is_exactly_zero_at_a_tight_tolerance(engine):
     matrix = Regular(n=1000, c=3, weights="unit", width=30).sample(0)
     lam = 4 * np.linspace(-4.4, 4.5, 48)[32:40]
@@ -241,6 +245,7 @@ def test_the_iteration_keeps_its_promise_on_hard_cases(ensemble, lam, epsilon):
     assert_allclose(local, tight.rho_local, rtol=100 * tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.05, 1e-5, 1e-9, 0.0])
 def test_the_density_is_right_on_the_levels_of_small_trees(epsilon):
     # Unless nodes are asked for, the trees enter through terms that are huge there, and cancel.

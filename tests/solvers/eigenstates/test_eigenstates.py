@@ -26,6 +26,7 @@ def compare(matrix, at, count, method, operator="matrix"):
     return ds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", OPERATORS)
 @pytest.mark.parametrize(("n", "method"), [(150, "exact"), (650, "shift-invert")])
 def test_every_operator(operator, n, method):
@@ -61,6 +62,7 @@ def test_a_chain_has_standing_waves():
     np.testing.assert_allclose(ds.vector_entropy, np.log(2 * (n + 1) / np.e), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flat_band_has_more_copies_than_are_asked_for():
     lieb = subdivided(Lattice(n=196, weights="unit").sample(0), 2)
     ds = compare(lieb, [0, 0.01], 20, "shift-invert")
@@ -68,6 +70,7 @@ def test_a_flat_band_has_more_copies_than_are_asked_for():
     assert ds.degenerate == 40
 
 
+@pytest.mark.slow
 def test_all_copies_are_found_although_they_outnumber_a_block():
     # The centre of this lattice has 50 copies, and the next levels 4 or 8.
     ds = compare(Lattice(n=676, weights="unit").sample(0), 0, 53, "shift-invert")
@@ -91,6 +94,7 @@ def test_of_two_equally_far_levels_the_lower_is_taken():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("potential", [1e13, 1e30])
 def test_a_huge_potential_makes_a_vacancy(potential):
     parts = [Regular(n=n, c=4, weights="unit", width=5).sample(0) for n in (740, 60)]
@@ -125,6 +129,7 @@ def test_a_moment_that_rounding_could_decide_is_nan():
     np.testing.assert_allclose(ds.vector_moment.sel(q=1), 1)
 
 
+@pytest.mark.slow
 def test_states_beyond_the_size_are_nan_and_no_failure():
     ds = compare(chain(5), [0, 1e300], 7, "exact")
     assert ds.energy.notnull().sum("state").values.tolist() == [5, 5]

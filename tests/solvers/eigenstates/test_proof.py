@@ -21,6 +21,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_counts_and_solves_beside_eigenvalues(name):
     matrix, operator = MATRICES[name]

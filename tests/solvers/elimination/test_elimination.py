@@ -33,6 +33,7 @@ GRAPHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.3, 1e-3])
 @pytest.mark.parametrize("flux", [False, True])
 @pytest.mark.parametrize("operator", OPERATORS)

@@ -54,6 +54,7 @@ CASES = {name: (MEDLEY, name) for name in OPERATORS} | {
 SLOW = ("complex", "complex with a diagonal", "tall", "wide", "normalized-laplacian")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [pytest.param(case, marks=[pytest.mark.slow] if case in SLOW else []) for case in CASES]
 )
@@ -81,6 +82,7 @@ def test_the_reductions_are_made(operator):
     assert [core.operator.matrix.shape for core in found] == [(61, 60), (1, 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [65, 129, 130, 200])
 @pytest.mark.parametrize("form", [lambda matrix: matrix, with_flux])
 def test_the_ways_of_large_matrices(form, n, monkeypatch):

@@ -78,6 +78,7 @@ def test_the_steps_follow_the_broadening():
     assert steps[1] > 8 * steps[0]
 
 
+@pytest.mark.slow
 def test_local_densities_see_the_loops():
     result = lanczos(CLUSTERED, LAM[::10], local=[0, 299], probes=2)
     true = true_local(CLUSTERED, LAM[::10], 0.2)[[0, 299]]

@@ -88,6 +88,7 @@ def test_poisson_graphs_match_their_histograms(c):
     assert found.min() >= 0
 
 
+@pytest.mark.slow
 def test_the_exact_method_is_a_histogram(web):
     matrix, values = web
     arrays, attrs = solve(matrix, X, Y, method="auto", diagonalize=True)
@@ -123,6 +124,7 @@ def test_eigenvalues_on_edges_are_shared():
     np.testing.assert_array_equal(counts, [[1, 0.25], [2, 0.25]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [1, -1])
 @pytest.mark.parametrize("method", ["cavity", "exact"])
 def test_spectra_on_a_line(correlation, method):
@@ -165,6 +167,7 @@ def test_terms_that_cancel_near_a_defective_zero_keep_their_digits():
     assert abs(arrays["rho"] - in_double).sum() < 0.01 * in_double.sum()
 
 
+@pytest.mark.slow
 def test_the_laplacian_holds_the_row_sums():
     rates = directed(600, 8, weights="unit") + sp.eye_array(600)
     matrix = plane.square_matrix(rates, "laplacian")
@@ -208,6 +211,7 @@ def test_rescaling_the_nodes_changes_no_eigenvalue(seed):
     np.testing.assert_allclose(found, np.sort(np.linalg.eigvals(matrix.toarray())), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_cells_that_fail_are_nan(web, engine):
     arrays = solve(web[0], 3 * X, 3 * Y, max_sweeps=7, engine=engine).arrays
     np.testing.assert_array_equal(np.isnan(arrays["rho"]), ~arrays["converged"])

@@ -41,12 +41,14 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_they_are_the_rightmost(name):
     matrix = MATRICES[name]()
     assert_rightmost(rightmost(matrix, 5), eigenvalues(matrix))
 
 
+@pytest.mark.slow
 def test_repeated_eigenvalues_of_one_component_come_as_often_as_they_occur():
     small = directed(8, 5, weights="gaussian")
     values = eigenvalues(small)
@@ -61,6 +63,7 @@ def test_a_large_matrix():
     assert_rightmost(rightmost(sp.kron(one, other), 5), products)
 
 
+@pytest.mark.slow
 def test_on_the_imaginary_axis_the_outermost_pairs_come_first():
     matrix = directed(2 * N, 1.8, reciprocity=1, correlation=-1)
     top = np.linalg.eigvalsh(1j * matrix.toarray())[::-1]
