@@ -20,6 +20,9 @@ _STDERR, _NOISE_OF_A_SAMPLE = 0.0097, 0.007
 _TRUNCATION_TO_NOISE = 0.75  # at most
 # So many probes show well enough how the errors at different points are correlated.
 _CORRELATED_PROBES = 256
+# Three probes in four see a state of three sites at a third of its weight, so a few probes can
+# agree and all be wrong. So many do that with a chance of 1e-8.
+_PROBES_FOR_ONE_LEVEL = 64
 
 
 def target_noise(request: Request, truncation: float = TRUNCATION) -> float:
@@ -55,6 +58,7 @@ class Sampler:
         self._quadrature = Quadrature(operator, request, self._harmless)
         self._request, self._radii = request, np.zeros(request.lam.size)
         self.population = population(operator.size)
+        self._one_level = _sum_of_one_level(request) / operator.size
         rng = np.random.default_rng(int(request.seed))
         self._rows = rng.permutation(self.population)[: operator.size, None].astype(np.uint32)
         self._flips = rng.integers(2, size=(operator.size, 1), dtype=np.uint8)
@@ -132,22 +136,32 @@ class Sampler:
 
     def _needed(self, samples: np.ndarray, truncation: float) -> int:
         """The probes, in whole blocks, that reach the targets if they scatter as `samples` do."""
-        if len(samples) == self.population or not samples.any():
-            return len(samples)
         total = samples.mean(axis=0).sum()
+        does_one_level_count = self._one_level > TARGET_ERROR / 2 * total
+        least = min(_PROBES_FOR_ONE_LEVEL, self.population) if does_one_level_count else 0
+        if len(samples) == self.population or not samples.any():
+            return max(len(samples), least)
         samples = samples / total
         mean, deviation = _summed_error(samples)
         doubt = 1 + 2 / len(samples) ** 0.5  # of a deviation that is taken from so few
         worst = (mean + MARGIN * doubt * deviation) / self._request.slack
         noise = samples.std(axis=0, ddof=1).sum() / target_noise(self._request, truncation / total)
         unlimited = max(noise, worst / TARGET_ERROR) ** 2
-        return BLOCK * math.ceil(unlimited / (1 + unlimited / self.population) / BLOCK)
+        needed = BLOCK * math.ceil(unlimited / (1 + unlimited / self.population) / BLOCK)
+        return max(needed, least)
 
     def _harmless(self, samples: np.ndarray) -> float:
         """The cut that hides under the noise which will be left, judged from one block."""
         probes, total = max(self._needed(samples, 0), BLOCK), samples.mean(axis=0).sum() or 1
         one = (samples / total).std(axis=0, ddof=1).sum()
         return loosest_cut(self._request, one * max(1 / probes - 1 / self.population, 0) ** 0.5)
+
+
+def _sum_of_one_level(request: Request) -> float:
+    """About the most that one eigenvalue adds to Σ ρ over the grid, times N."""
+    lam, epsilon = np.sort(request.lam), request.epsilon
+    near = lam.searchsorted(lam + np.pi * epsilon) - np.arange(lam.size)
+    return float(near.max(initial=1) / (np.pi * epsilon))
 
 
 def _summed_error(samples: np.ndarray) -> tuple[float, float]:
