@@ -199,7 +199,7 @@ def read_weights(
     advice: str = _OTHER_COLUMNS,
 ) -> np.ndarray:
     """Read numbers in the one convention that fits them all."""
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = _factorized(cells)
     words = [word.replace("−", "-") for word in distinct]
 
     def show(word: int) -> str:
@@ -248,7 +248,7 @@ def read_labels(
     """Return the sorted labels, and the index of each cell among them."""
     if cells.dtype != object:
         return ranked(cells)
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = _factorized(cells)
 
     def show(word: int) -> str:
         return f"{where(int(np.argmax(codes == word)))}: the node {quote(distinct[word])}"
@@ -291,6 +291,17 @@ def look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
     for start in range(0, len(index), _PIECE):
         found[start : start + _PIECE] = table.take(index[start : start + _PIECE])
     return found
+
+
+def _factorized(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The index of each cell among the distinct ones, and those in the order of their first use."""
+    codes, distinct = pd.factorize(cells)
+    if not UNDECODED.search("".join(distinct)):
+        return codes, distinct
+    # pandas 2 takes all words with bytes that are not UTF-8 for one and the same.
+    index: dict[str, int] = {}
+    codes = np.array([index.setdefault(cell, len(index)) for cell in cells])
+    return codes, np.array(list(index), object)
 
 
 def _decoded(words: list[str], show: Callable[[int], str]) -> tuple[list[str], list[str]]:

@@ -1,6 +1,7 @@
 """Edge lists, as SNAP, KONECT, networkx, pandas and spreadsheets write them."""
 
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -121,13 +122,15 @@ def _plain_numbers(
         return [tidy[k] for k in chosen[:2]] + [np.asarray(tidy[k], float) for k in chosen[2:]]
     types = [(str(k), np.int64 if k in chosen[:2] else np.float64) for k in range(layout.width)]
     try:
-        numbers = np.loadtxt(
-            (line for _, line in body.lines()),
-            dtype=types,
-            delimiter=None if body.separator.isspace() else body.separator,
-            comments=None,
-            ndmin=1,
-        )
+        # Older releases of numpy read the node 1.5 as 1, unless their warning is an error.
+        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+            numbers = np.loadtxt(
+                (line for _, line in body.lines()),
+                dtype=types,
+                delimiter=None if body.separator.isspace() else body.separator,
+                comments=None,
+                ndmin=1,
+            )
     except ValueError:
         return None
     cells = [numbers[str(k)] for k in chosen]

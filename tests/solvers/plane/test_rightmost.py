@@ -73,7 +73,7 @@ def test_on_the_imaginary_axis_the_outermost_pairs_come_first():
 
 def test_pairs_stay_together_and_ranks_beyond_the_size_are_nan():
     turn = [[1, 2], [-2, 1]]
-    found = rightmost(sp.block_diag([turn, [[3]], turn]), 6)
+    found = rightmost(sp.block_diag([turn, sp.csr_array([[3]]), turn]), 6)
     np.testing.assert_allclose(found[:5], [3, 1 + 2j, 1 - 2j, 1 + 2j, 1 - 2j])
     assert np.isnan(found[5].real) and np.isnan(found[5].imag)
 
