@@ -38,7 +38,7 @@ class Option(StrEnum):
     LOCAL = "local"
     AUTO = "method = 'auto'"
     NOISE = "method = 'lanczos' or 'auto'"
-    CUSTOM = "a custom ensemble"
+    CUSTOM = "the levels of a custom ensemble"
 
 
 class Level(NamedTuple):
@@ -220,6 +220,13 @@ _ROWS = (
         "fraction of the nodes in large components beside the largest",
         source=Option.DIAGONALIZE,
         needs=Option.CUSTOM,
+        is_optional=True,
+    ),
+    Variable(
+        "foreign_levels",
+        "fraction of the eigenvalues that are single levels of small components",
+        needs=Option.CUSTOM,
+        kinds=(MATRIX,),
         is_optional=True,
     ),
     Variable(

@@ -34,15 +34,13 @@ from dcavity.diagnostics.findings import Finding, percent
 from dcavity.errors import InputError
 from dcavity.operators import Operator, build_operator
 from dcavity.sample import kind_of
-from dcavity.solvers.components import component_sizes, other_components
-from dcavity.solvers.exact.blocks import components
+from dcavity.solvers.components import other_components, small_component_levels
 from dcavity.solvers.request import is_real
 
 _TRIAL_SAMPLES = 8  # at each point of the sweep, in which to look for reasons of doubt
 _TRIAL_NODES = 100_000  # no further trial matrix is drawn once they have so many nodes in all
 # Unrelated levels lower the ratio by about a third of their share.
 _FOREIGN_SHARE, _FEWEST_FOREIGN = 0.03, 3
-_LARGE = 16  # nodes, from which a component can have extended states
 _ADVICE = (
     "That lowers the gap ratio, even if states are extended. Keep one component, as "
     "component = 'giant' does."
@@ -195,9 +193,8 @@ def _doubts(ds: xr.Dataset, levels_of: Callable[[xr.Dataset], _Levels]) -> Itera
         doubts = [_degenerate_levels(levels)]
         if not is_custom:
             doubts.append(_mixed_levels(trial, levels))
-        elif holds(one, "other_components"):
-            outside = _now(finished(one, "other_components").to_dataset())["other_components"]
-            doubts.append(_large_components(float(outside.mean())))
+        else:
+            doubts.append(_recorded_components(one))
         place = {name: one[name].item() for name in swept}
         yield from (replace(doubt, parameters=place) for doubt in doubts if doubt)
 
@@ -252,7 +249,7 @@ def _mixed_levels(trial: xr.Dataset, levels: _Levels) -> Finding | None:
         outside.append(other_components(operator))
         entropies = None if levels.entropies is None else levels.entropies.isel(sample=k)
         one = replace(levels, energies=levels.energies.isel(sample=k), entropies=entropies)
-        counts.append(_count_foreign(one, _small_component_levels(operator)))
+        counts.append(_count_foreign(one, small_component_levels(operator)))
     if not outside:
         return None
     if doubt := _large_components(float(np.mean(outside))):
@@ -268,6 +265,25 @@ def _mixed_levels(trial: xr.Dataset, levels: _Levels) -> Finding | None:
         f"up to {percent(share)} of the levels at these energies are theirs. {_ADVICE}"
     )
     return Finding("components", message, float(share))
+
+
+def _recorded_components(ds: xr.Dataset) -> Finding | None:
+    """The doubt about a custom ensemble's components, from what its run has stored of them."""
+
+    def mean(name: str) -> float:
+        if not holds(ds, name):
+            return 0.0
+        return float(_now(finished(ds, name).to_dataset())[name].mean())
+
+    if doubt := _large_components(mean("other_components")):
+        return doubt
+    if not (outside := mean("foreign_levels")) > _FOREIGN_SHARE:
+        return None
+    message = (
+        "small components, such as isolated nodes, mix their levels with those of the largest: "
+        f"{percent(outside)} of all levels are theirs. {_ADVICE}"
+    )
+    return Finding("components", message, outside)
 
 
 def _large_components(outside: float) -> Finding | None:
@@ -291,15 +307,6 @@ def _operators(trial: xr.Dataset) -> Iterator[Operator]:
         operator = build_operator(samples.matrix(index), ensemble.solved_as)
         nodes += operator.size
         yield operator
-
-
-def _small_component_levels(operator: Operator) -> np.ndarray:
-    """The ascending eigenvalues of the small components, if there is a large one beside them."""
-    largest = component_sizes(operator).max()
-    if largest < _LARGE:
-        return np.empty(0)
-    stacks = [stack for _, stack in components(operator).stacks if stack.shape[-1] < largest]
-    return np.sort(np.concatenate([[], *(np.linalg.eigvalsh(stack).ravel() for stack in stacks)]))
 
 
 def _count_foreign(levels: _Levels, foreign: np.ndarray) -> np.ndarray:

@@ -209,6 +209,7 @@ class Experiment(Settings):
     @property
     def options(self) -> set[Option]:
         """What is turned on, in the terms of the table of variables."""
+        has_levels = self.diagonalize or self.eigenstates
         is_on = {
             Option.GRID: self.grid,
             Option.DIAGONALIZE: self.diagonalize,
@@ -220,7 +221,7 @@ class Experiment(Settings):
             Option.LOCALIZATION: self.localization,
             Option.AUTO: self.is_auto,
             Option.NOISE: self.is_noisy,
-            Option.CUSTOM: isinstance(self.ensemble, Custom),
+            Option.CUSTOM: has_levels and isinstance(self.ensemble, Custom),
         }
         return {option for option, value in is_on.items() if value}
 

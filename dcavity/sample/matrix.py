@@ -25,7 +25,7 @@ from dcavity.results import build
 from dcavity.sample.drawn import DrawnKind, Sample
 from dcavity.sample.kind import brief, requests_on_grid
 from dcavity.solvers import eigenstates, extremes, solving
-from dcavity.solvers.components import other_components
+from dcavity.solvers.components import foreign_levels, other_components
 from dcavity.solvers.eigenstates.costs import size_that_fits
 from dcavity.solvers.methods import METHODS
 from dcavity.solvers.peaks import find_ensemble_peaks, samples_wanted
@@ -33,7 +33,7 @@ from dcavity.solvers.request import Arrays, Cost, Outline, Progress, Request
 from dcavity.variables import MATRIX, Option
 
 TRIALS = 3  # samples to try, where one that works is enough
-_NEED_NO_SPECTRUM = {Option.MEASURE, Option.CUSTOM}
+_NEED_NO_SPECTRUM = {Option.MEASURE}
 _LONG_SEARCH = 10**5  # rows
 _SHIFTED = 600  # rows from which eigenstates need a compiled kernel
 
@@ -96,6 +96,8 @@ class MatrixSample(Sample):
             found["matrix_size"] = np.array(self._operator.size, np.int64)
         if "other_components" in experiment.variables:
             found["other_components"] = np.array(other_components(self._operator))
+        if "foreign_levels" in experiment.variables:
+            found["foreign_levels"] = np.array(foreign_levels(self._operator))
         return found
 
 

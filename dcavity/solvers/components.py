@@ -5,8 +5,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dcavity.operators import Operator
+from dcavity.solvers.exact.blocks import components
 
-_LARGE_COMPONENT = 16  # nodes
+_LARGE_COMPONENT = 16  # nodes, from which a component can have extended states
+_SAME = 1e-10  # levels this close, in units of the typical weight, are copies of one
 
 
 def component_sizes(operator: Operator) -> np.ndarray:
@@ -22,3 +24,19 @@ def other_components(operator: Operator) -> float:
     sizes = component_sizes(operator)
     large = sizes[sizes >= _LARGE_COMPONENT]
     return float(1 - large.max() / large.sum()) if large.size else 0.0
+
+
+def small_component_levels(operator: Operator) -> np.ndarray:
+    """The ascending eigenvalues of the small components, if there is a large one beside them."""
+    largest = component_sizes(operator).max()
+    if largest < _LARGE_COMPONENT:
+        return np.empty(0)
+    stacks = [stack for _, stack in components(operator).stacks if stack.shape[-1] < largest]
+    return np.sort(np.concatenate([[], *(np.linalg.eigvalsh(stack).ravel() for stack in stacks)]))
+
+
+def foreign_levels(operator: Operator) -> float:
+    """The fraction of the eigenvalues that are levels of small components, and not degenerate."""
+    levels = small_component_levels(operator)
+    is_apart = np.diff(levels, prepend=-np.inf, append=np.inf) > _SAME * operator.typical
+    return np.count_nonzero(is_apart[:-1] & is_apart[1:]) / operator.size

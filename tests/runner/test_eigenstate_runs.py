@@ -160,3 +160,17 @@ def test_a_measurement_beside_reused_states_still_gets_the_experiments_settings(
     compute(states.replace(measure=centre, eigenstates={"count": 3}), "moved", reuse=["out"])
     for ds in map(open_results, ("out", "moved")):
         assert float(ds.centre[0]) == pytest.approx(float(ds.energy.mean()))
+
+
+@pytest.mark.parametrize("levels", [{"diagonalize": True}, {"eigenstates": {"count": 20}}])
+def test_the_gap_ratio_of_a_custom_ensemble_warns_of_isolated_nodes(levels):
+    def with_isolated(rng, isolated):
+        dense = rng.normal(size=(40, 40))
+        return sp.block_diag([sp.csr_array(dense + dense.T), sp.diags_array(rng.random(isolated))])
+
+    for isolated in (1, 10):
+        ensemble = Custom(with_isolated, isolated=isolated)
+        compute(Experiment(samples=2, ensemble=ensemble, **levels), f"with{isolated}")
+    open_results("with1").dcavity.gap_ratio()
+    with pytest.warns(dcavity.AccuracyWarning, match="20 % of all levels are theirs"):
+        open_results("with10").dcavity.gap_ratio()

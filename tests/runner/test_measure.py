@@ -115,7 +115,7 @@ def test_adding_one_solves_nothing_and_keeping_it_measures_little(monkeypatch):
     calls.write_text("")
     monkeypatch.setattr("dcavity.runner.spot_checks._FURTHER_SECONDS", 0)
     wider = opened(study(measure=counted, epsilon=[1.0, 2.0]), "wider", reuse=["added"])
-    assert len(calls.read_text()) == 5  # the trial, two for one seed, and a check at each point
+    assert len(calls.read_text()) == 7  # the trial; and at each point a check, and two for one seed
     xr.testing.assert_equal(
         wider.sel(epsilon=1.0).moment.drop_vars("epsilon"), fresh.moment.drop_vars("epsilon")
     )

@@ -186,7 +186,7 @@ def test_a_released_store_cannot_give_a_variable_that_it_lacks(caplog):
     compute(experiment, "first")
     as_first_release(Path("first"))
     assert not compute(experiment, "new", reuse=["first"]).reused
-    assert "it has no ln_rho_histogram" in caplog.text
+    assert "it has no ipr_void" in caplog.text
     assert_right("new", experiment)
 
 
