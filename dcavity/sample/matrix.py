@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from dcavity.diagnostics.findings import Finding
 from dcavity.diagnostics.trials import check_matrices
@@ -152,7 +153,8 @@ class Matrix(DrawnKind):
             with suppress(Exception):  # the run reports it, with the sample's index
                 operators.append(build_operator(self.matrix(index), self.ensemble.solved_as))
         request = Request(method=self.experiment.method, is_one_off=False)
-        return find_ensemble_peaks(operators, request).tolist() if operators else []
+        with threadpool_limits(1):  # the last digits of LAPACK depend on its threads
+            return find_ensemble_peaks(operators, request).tolist() if operators else []
 
     def cost(self) -> Cost:
         outline = Outline.expected(self.ensemble.footprint(), self.ensemble.solved_as, self._first)
