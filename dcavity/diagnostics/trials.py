@@ -1,11 +1,12 @@
 """Look at trial samples before a run, for what would make its mean wrong in silence."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
@@ -30,6 +31,8 @@ _CUSTOM_POINTS = 3
 # One check of loops needs so long, and a sweep gets at least so many whatever they cost.
 _LEAST_SECONDS, _FEWEST_COMPARED = 0.25, 6
 
+_Point = TypeVar("_Point")
+
 
 def check_matrices(
     experiment: Experiment, points: list[Ensemble], cost: Callable[[Ensemble], Cost]
@@ -39,23 +42,23 @@ def check_matrices(
     Notes come with them, for the points that were tried. `cost` gives a sample's cost at a point.
     """
     found: list[Finding] = []
-    few = _spread(points, 5)
+    few = spread(points, 5)
     total = len(points) * np.mean([cost(each).seconds for each in few])
     budget = float(np.clip(_OF_THE_RUN * experiment.samples * total, limits.SECONDS, _MOST_SECONDS))
     least = costs.TRIAL + (costs.TRIAL_ON_AXIS if 0 in experiment.epsilons else 0)
     least += costs.TRIAL_ITEM * float(np.mean([_size(each) for each in few]))
-    chosen = _spread(points, max(int(budget / least), 2))
+    chosen = spread(points, max(int(budget / least), 2))
     fitting = [each for each in chosen if 150 * _size(each) < available_memory()]
     if len(fitting) < len(chosen):
         logging.getLogger("dcavity").warning("Too little memory here for trial samples.")
     screened, in_depth = _SCREENED, fitting
     if isinstance(experiment.ensemble, Custom) and len(fitting) > _CUSTOM_POINTS:
         # A user's draw may take minutes, so most points of a sweep are judged by a single one.
-        in_depth = _spread(fitting, _CUSTOM_POINTS)
+        in_depth = spread(fitting, _CUSTOM_POINTS)
         if not _never_vary(list(trial_operators(experiment, fitting[-1], 2))):
             screened = 1
     doubted = [each for each in fitting if _needs_a_look(experiment, each, screened)]
-    compared = _spread(doubted, max(int(budget / _LEAST_SECONDS), _FEWEST_COMPARED))
+    compared = spread(doubted, max(int(budget / _LEAST_SECONDS), _FEWEST_COMPARED))
     swept = experiment.ensemble.swept
     for check, tried, is_complete in (
         (_loops, compared, len(compared) == len(doubted)),
@@ -213,7 +216,7 @@ def _size(ensemble: Ensemble) -> int:
     return nodes + entries
 
 
-def _spread(points: list[Ensemble], count: int) -> list[Ensemble]:
+def spread(points: Sequence[_Point], count: int) -> list[_Point]:
     places = np.linspace(0, len(points) - 1, min(count, len(points)))
     return [points[k] for k in places.round().astype(int)]
 

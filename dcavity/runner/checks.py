@@ -23,7 +23,7 @@ def require_feasible(plan: Plan, ledger: Ledger) -> None:
     """Refuse a run that lacks disk space or a method, or whose store holds other samples."""
     _require_disk(plan, ledger)
     for point in ledger.missing():
-        assert plan.sweep[point].cost  # finding it raises if the method cannot solve the samples
+        _ = plan.sweep[point].cost  # finding it raises if the method cannot solve the samples
     _require_same_samples(plan, ledger)
     if ledger.has_lost_root:
         _require_same_solver(plan, ledger)

@@ -1,11 +1,9 @@
 """When a user's code has changed, check every stored sample on the workers before adding any."""
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from statistics import median
 
 import numpy as np
 
@@ -115,10 +113,7 @@ class _Comparison(Assignment):
         return {}, ""
 
     def write(self, chunk: Chunk, parts: Sequence[Solved]) -> Report:
-        same = [index for each in parts for index in each.samples]
-        errors = {index: error for each in parts for index, error in each.errors.items()}
-        seconds = [second for each in parts for second in each.seconds]
-        return Report(same, errors, median(seconds) if seconds else None, Counter())
+        return Report.of(parts)
 
 
 @lru_cache(maxsize=4)

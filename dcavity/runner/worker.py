@@ -48,6 +48,15 @@ class Report(NamedTuple):
     reused: Counter[str]
     has_locks: bool = True  # a worker may have other mounts or libraries than the coordinator
 
+    @classmethod
+    def of(cls, parts: Sequence[Solved]) -> "Report":
+        """The report on these samples of one chunk."""
+        indices = list(dict.fromkeys(index for each in parts for index in each.samples))
+        errors = {index: error for each in parts for index, error in each.errors.items()}
+        seconds = [second for each in parts for second in each.seconds]
+        reused = sum((each.reused for each in parts), Counter[str]())
+        return cls(indices, errors, statistics.median(seconds) if seconds else None, reused)
+
 
 @dataclass
 class Assignment:
@@ -88,13 +97,8 @@ class Assignment:
 
     def write(self, chunk: Chunk, parts: Sequence[Solved]) -> Report:
         samples = {index: sample for each in parts for index, sample in each.samples.items()}
-        errors = {index: error for each in parts for index, error in each.errors.items()}
-        seconds = [second for each in parts for second in each.seconds]
         self.store.write(chunk, samples)
-        reused = sum((each.reused for each in parts), Counter[str]())
-        return Report(
-            list(samples), errors, statistics.median(seconds) if seconds else None, reused
-        )
+        return Report.of(parts)
 
     def sample(
         self, ensemble: Ensemble, point: Point, index: int, threads: int, meter: "Meter"

@@ -12,6 +12,7 @@ import xarray as xr
 from dcavity.diagnostics import limits
 from dcavity.diagnostics.findings import Finding
 from dcavity.diagnostics.plane import check_ensemble
+from dcavity.diagnostics.trials import spread
 from dcavity.errors import InputError
 from dcavity.experiment import Experiment
 from dcavity.experiment.streams import trial_matrices
@@ -84,8 +85,7 @@ class Plane(DrawnKind):
 
     @classmethod
     def doubts_before(cls, points: Sequence[Self]) -> list[Finding]:
-        places = np.linspace(0, len(points) - 1, min(len(points), _TRIED_POINTS))
-        tried = [points[k] for k in places.round().astype(int)]
+        tried = spread(points, _TRIED_POINTS)
         found = [doubt for point in tried for doubt in point._doubts()]
         if len(tried) == len(points):
             return found

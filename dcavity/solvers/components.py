@@ -21,14 +21,14 @@ def component_sizes(operator: Operator) -> np.ndarray:
 
 def other_components(operator: Operator) -> float:
     """The fraction of the nodes in large components that lie outside the largest one."""
-    sizes = component_sizes(operator)
+    sizes = operator.derived(component_sizes)
     large = sizes[sizes >= _LARGE_COMPONENT]
     return float(1 - large.max() / large.sum()) if large.size else 0.0
 
 
 def small_component_levels(operator: Operator) -> np.ndarray:
     """The ascending eigenvalues of the small components, if there is a large one beside them."""
-    largest = component_sizes(operator).max()
+    largest = operator.derived(component_sizes).max()
     if largest < _LARGE_COMPONENT:
         return np.empty(0)
     stacks = [stack for _, stack in components(operator).stacks if stack.shape[-1] < largest]
